@@ -131,7 +131,8 @@ def test_the_default_finds_the_bad_source(name):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_full_batch_finds_the_bad_source(name):
-    optimizer, lower = bilevel(MODELS[name](), fixed=batches(0, rows=64))
+    # A network learns a few dozen rows by heart, and rounding then picks its minimum.
+    optimizer, lower = bilevel(MODELS[name](), fixed=batches(0, rows=1024))
     # At equal weights the sources cancel, and a deep model decays to zero, a saddle.
     lower.mix.data[0], lower.decay = 1.0, 0.003
     reports = [optimizer.step() for _ in range(10)]
