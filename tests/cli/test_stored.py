@@ -1,4 +1,4 @@
-"""Sheets and cleaned tables that release 0.1.0 wrote."""
+"""Sheets and cleaned tables that earlier releases wrote."""
 
 import shutil
 
@@ -6,7 +6,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from tests.cleaning.format_1 import ENDINGS, FOLDER, table
+from tests.cleaning.stored import FOLDERS, stored_tables, table
 
 FRAME, TRUTH = table()
 
@@ -15,9 +15,13 @@ def answer(row, label):
     return "ok" if label == TRUTH[int(row) - 1] else TRUTH[int(row) - 1]
 
 
-def fill_in(ending):
+def name_of(path):
+    return f"{path.parent.name}/{path.name}"
+
+
+def fill_in(stored):
     """Fill the stored sheet as its instructions asked, and return its rows."""
-    stored, name = FOLDER / f"sheet.{ending}", f"sheet.{ending}"
+    name, ending = stored.name, stored.suffix[1:]
     if ending == "xlsx":
         book = openpyxl.load_workbook(stored)
         for row in book.active.iter_rows(min_row=2):
@@ -33,20 +37,20 @@ def fill_in(ending):
     return (sheet.input_row - 1).tolist()
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
-def test_a_stored_sheet_comes_back(af2ba, calls, ending):
-    shutil.copy(FOLDER / "input.csv", "input.csv")
-    rows = sorted(fill_in(ending))
-    af2ba(f"clean input.csv --trusted sheet.{ending}")
+@pytest.mark.parametrize("stored", stored_tables("sheet"), ids=name_of)
+def test_a_stored_sheet_comes_back(af2ba, calls, stored):
+    shutil.copy(FOLDERS[1] / "input.csv", "input.csv")
+    rows = sorted(fill_in(stored))
+    af2ba(f"clean input.csv --trusted {stored.name}")
     assert calls[0].trusted_labels == TRUTH[rows].tolist() and len(rows) == 24
     assert calls[0].labels == FRAME.label.drop(rows).tolist()
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
-def test_a_cleaned_table_can_be_cleaned_again(af2ba, calls, ending):
-    shutil.copy(FOLDER / f"cleaned.{ending}", f"cleaned.{ending}")
-    said = af2ba(f"clean cleaned.{ending} --trusted-label gold --out again.csv --verbatim")
-    again, first = pd.read_csv("again.csv"), pd.read_csv(FOLDER / "cleaned.csv")
+@pytest.mark.parametrize("stored", stored_tables("cleaned"), ids=name_of)
+def test_a_cleaned_table_can_be_cleaned_again(af2ba, calls, stored):
+    shutil.copy(stored, stored.name)
+    said = af2ba(f"clean {stored.name} --trusted-label gold --out again.csv --verbatim")
+    again, first = pd.read_csv("again.csv"), pd.read_csv(stored.with_suffix(".csv"))
     assert said.count("an earlier result") == 4
     assert calls[0].trusted_labels == TRUTH[:24].tolist()
     pd.testing.assert_frame_equal(
