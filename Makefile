@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
-OPTIMIZER_TESTS := tests/inner tests/solvers tests/problem tests/distributed \
+OPTIMIZER_TESTS := tests/fullbatch tests/minibatch tests/solvers tests/model tests/distributed \
 	$(addprefix tests/test_,checkpoint.py constraints.py errors.py format_1.py optimizer.py refit.py usage.py)
 
 .PHONY: demo test test-oldest lint

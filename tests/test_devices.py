@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(
 
 
 def run(mode, device):
-    """Returns x, and the reads from the device and the gradient calls of each step."""
+    """Returns x, and for each step its reads from the device, gradient calls and steps of y."""
     torch.manual_seed(0)
     model = mlp(nn.BatchNorm1d(8)).to(device, torch.float64)
     trusted = DataLoader(TensorDataset(*batches(0, dtype=torch.float64)["upper_batch"]), 16)
@@ -27,7 +27,7 @@ def run(mode, device):
         batch = batches(step, device, torch.float64)["lower_batch"] if options else None
         fake_device.reads.clear()
         report = optimizer.step(lower_batch=batch)
-        counts.append((fake_device.reads.total(), report.gradient_calls))
+        counts.append((fake_device.reads.total(), report.gradient_calls, report.y_steps))
     saved = optimizer.state_dict()
     assert {tensor.device for tensor in tensors_in(saved)} - {torch.device("cpu")} <= {device}
     assert all(tensor.device == device for tensor in tensors_in(saved) if tensor.dim())
@@ -51,8 +51,11 @@ def every_mode():
 def test_every_mode_matches_the_cpu_and_reads_as_seldom_as_stated():
     for mode, (x, counts) in in_a_fresh_process(every_mode).items():
         torch.testing.assert_close(x, run(mode, torch.device("cpu"))[0], atol=1e-5, rtol=0)
-        for reads, calls in counts[1:]:
-            assert reads == 1 if "minibatch" in mode else calls < reads <= 4 * calls + 8, mode
+        for reads, calls, probed in counts[1:]:
+            if "minibatch" in mode:
+                assert reads in ((3, 4) if probed else (1,)), mode
+            else:
+                assert calls < reads <= 4 * calls + 8, mode
 
 
 def cleaner_and_benchmarks(folder):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torch_af2ba.constraints import Simplex as Simplex
     from torch_af2ba.errors import NonFiniteError as NonFiniteError
     from torch_af2ba.errors import UnboundedError as UnboundedError
+    from torch_af2ba.fullbatch.single_level import minimize as minimize
     from torch_af2ba.learning.correction import LabelCorrection as LabelCorrection
     from torch_af2ba.learning.noisy.train import NoisyLabelResult as NoisyLabelResult
     from torch_af2ba.learning.noisy.train import train_with_noisy_labels as train_with_noisy_labels
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from torch_af2ba.report import SolveResult as SolveResult
     from torch_af2ba.report import Status as Status
     from torch_af2ba.report import StepReport as StepReport
-    from torch_af2ba.single_level import minimize as minimize
     from torch_af2ba.solvers.acgm import ACGM as ACGM
     from torch_af2ba.solvers.adagrad_norm import AdaGradNorm as AdaGradNorm
     from torch_af2ba.solvers.interface import InnerSolver as InnerSolver
@@ -69,7 +69,7 @@ _HOMES = {
     "ValidationLoss": "learning.supervised",
     "WeightDecay": "learning.weighting",
     "find_label_errors": "cleaning",
-    "minimize": "single_level",
+    "minimize": "fullbatch.single_level",
     "train_with_noisy_labels": "learning.noisy.train",
 }
 __all__ = list(_HOMES)

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from torch_af2ba import migration
-from torch_af2ba.control.convergence import Convergence
-from torch_af2ba.migration import Saved
-from torch_af2ba.outer.level import Pace, Progress
-from torch_af2ba.problem.roles import Roles
+from torch_af2ba.compat import formats
+from torch_af2ba.compat.formats import Saved
+from torch_af2ba.model.roles import Roles
+from torch_af2ba.options import Options
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # torch.distributed.checkpoint keeps only `state` and `param_groups`, so all that is not torch's
 # goes under this key in the first group.
 _KEY = "bilevel"
@@ -35,7 +34,7 @@ def pack(torchs: Saved, ours: Saved) -> Saved:
     return torchs | version
 
 
-def unpack(saved: Any, pace: Pace) -> tuple[Saved, Saved]:
+def unpack(saved: Any, options: Options) -> tuple[Saved, Saved]:
     """torch's part and ours, in the current format."""
     saved = _with_integer_keys(saved) if isinstance(saved, Mapping) else {}
     groups = saved.get("param_groups", [])
@@ -54,9 +53,10 @@ def unpack(saved: Any, pace: Pace) -> tuple[Saved, Saved]:
     needed = (*_HEADER, "progress", "modes", "state", "param_groups")
     if missing := [key for key in needed if key not in saved and key not in ours]:
         raise ValueError(f"The checkpoint is incomplete: it lacks {', '.join(missing)}.")
+    torchs = {"state": saved["state"], "param_groups": groups}
     if version == 1:
-        return migration.from_format_1(saved, pace)
-    return {"state": saved["state"], "param_groups": groups}, ours
+        torchs, ours = formats.from_format_1(saved, options)
+    return formats.from_format_2(torchs, ours) if version <= 2 else (torchs, ours)
 
 
 def check(torchs: Saved, ours: Saved, expected: Saved, group_sizes: list[int]) -> None:
@@ -73,16 +73,6 @@ def check(torchs: Saved, ours: Saved, expected: Saved, group_sizes: list[int]) -
             f"The checkpoint's parameter groups hold {sizes} tensors, but this optimizer's hold "
             f"{group_sizes}. Build it with the same groups."
         )
-
-
-def save_progress(progress: Progress) -> Saved:
-    saved = progress._asdict()
-    return saved.pop("convergence")._asdict() | saved
-
-
-def load_progress(saved: Saved) -> Progress:
-    counts = {name: value for name, value in saved.items() if name not in Convergence._fields}
-    return Progress(**counts, convergence=Convergence(saved["peak_slope"], saved["streak"]))
 
 
 def _with_integer_keys(saved: Any) -> Any:

@@ -14,10 +14,6 @@ class UnboundedError(NonFiniteError):
     """An inner problem has no minimum: its loss keeps falling as the weights grow."""
 
 
-class StepSkipped(Exception):
-    """Undoes a step in which float16 overflowed. Its argument is the step's measurement."""
-
-
 def non_finite(what: str) -> NonFiniteError:
     return NonFiniteError(
         f"{what} is NaN or infinite, so the step was undone. Look for NaNs in the data, and for "

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_af2ba.problem import Problem
-from torch_af2ba.problem.space import copy_all
+from torch_af2ba.model import Problem
+from torch_af2ba.model.space import copy_all
 from torch_af2ba.report import SolveResult, Status, StepReport
 
 Callback = Callable[[StepReport], Any]
@@ -28,12 +28,12 @@ class Run(NamedTuple):
 
     Attributes:
         planned_steps: Set for the published methods.
-        training: The steps are those of a minibatch run.
+        minibatch: The steps are those of a minibatch run.
     """
 
     max_steps: int
     planned_steps: int | None
-    training: bool
+    minibatch: bool
     progress: bool
     callbacks: Sequence[Callback]
     restore_best: bool
@@ -61,7 +61,7 @@ class _Best:
 
 def run(problem: Problem, step: Callable[[], tuple[StepReport, float]], how: Run) -> SolveResult:
     """`step` returns a report, and how far its upper loss may be from the exact one."""
-    if how.restore_best and how.training:
+    if how.restore_best and how.minibatch:
         raise ValueError(
             "restore_best goes by the hypergradient's norm, which on minibatches is mostly "
             "noise. Keep the best weights from a callback that evaluates the model."
@@ -72,7 +72,7 @@ def run(problem: Problem, step: Callable[[], tuple[StepReport, float]], how: Run
     hidden = not (how.progress and problem.ranks.is_first)
     with tqdm(total=how.max_steps, disable=hidden, desc="bilevel", unit="step") as bar:
         for _ in range(how.max_steps):
-            x = None if how.training else [t.detach().clone() for t in problem.roles.hyperparams]
+            x = None if how.minibatch else [t.detach().clone() for t in problem.roles.hyperparams]
             report, error = step()
             # Where z lags behind x, an upper loss may be low by luck, so a jump counts as error.
             error += abs(report.upper_loss - history[-1].upper_loss) if history else 0.0
@@ -93,7 +93,9 @@ def run(problem: Problem, step: Callable[[], tuple[StepReport, float]], how: Run
         status = Status.IMPRECISE
     best = lowest if status is Status.IMPRECISE else flattest
     best.restore()
-    return SolveResult(status, history[-1] if how.training else best.report or history[-1], history)
+    return SolveResult(
+        status, history[-1] if how.minibatch else best.report or history[-1], history
+    )
 
 
 def _reason_to_stop(problem: Problem, history: Sequence[StepReport], how: Run) -> Status | None:

@@ -1,4 +1,4 @@
-"""BilevelOptimizer: the torch.optim surface of Algorithm 1."""
+"""BilevelOptimizer, which checks its arguments and hands each call to the part that does it."""
 
 from __future__ import annotations
 
@@ -12,21 +12,29 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_af2ba import checkpoint, loop, methods, old_pickles
-from torch_af2ba.accurate import accurate_hypergradient
+from torch_af2ba import checkpoint, loop
 from torch_af2ba.batches import endless
+from torch_af2ba.compat import pickles
 from torch_af2ba.constraints import Constraint, as_projection, project
-from torch_af2ba.control.schedule import Schedule
-from torch_af2ba.engine import Engine
 from torch_af2ba.errors import check_count, check_real
+from torch_af2ba.fullbatch.accurate import accurate_hypergradient
+from torch_af2ba.fullbatch.methods import Published
+from torch_af2ba.fullbatch.single_level import minimize_both
+from torch_af2ba.fullbatch.transaction import transaction
 from torch_af2ba.loop import Callback
+from torch_af2ba.minibatch.beside import probe_beside_loop
+from torch_af2ba.minibatch.optimizers import OptimizerFactory, Optimizers
+from torch_af2ba.model import Batches, Loss
+from torch_af2ba.model.closures import deep_copy_with_functions
+from torch_af2ba.model.interrupts import uninterrupted
+from torch_af2ba.options import Options
 from torch_af2ba.outer.interface import OuterRule
-from torch_af2ba.outer.level import OuterLevel, Pace, lr_of
-from torch_af2ba.problem import Batches, Loss, Problem
-from torch_af2ba.problem.optimizers import Optimizers, as_optimizers, tensors_of
-from torch_af2ba.problem.transaction import uninterrupted
-from torch_af2ba.problem.trusted import TrustedBatches
-from torch_af2ba.report import MinimizeResult, SolveResult, StepReport
+from torch_af2ba.outer.moves import lr_of
+from torch_af2ba.parts import Parts
+from torch_af2ba.report import MinimizeResult, SolveResult, Status, StepReport
+from torch_af2ba.solvers.acgm import ACGM
+from torch_af2ba.solvers.adagrad_norm import AdaGradNorm
+from torch_af2ba.solvers.interface import InnerSolver
 
 Hyperparams = Tensor | torch.nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]]
 
@@ -63,8 +71,8 @@ class BilevelOptimizer(Optimizer):
         outer: An `OuterRule`, in place of the default step on x.
         upper_loader: Any iterable of trusted batches. One is drawn, and moved to the model's
             device, whenever a step needs one and is given none. It starts again when it ends.
-        overhead: Minibatch: the passes spent on x in a long run, as a share of plain training's.
-            Most steps are plain; the others, the probes, also move y and x. 2 probes at every step.
+        overhead: Minibatch: the work of the probes in a long run, as a share of plain training's.
+            A forward pass alone counts a third. 2 probes at every step, and 0 never does.
         lr: Multiplies the step on x, which has its own scale. 0 holds x still.
         constraint: `Box`, `Simplex` or a projection, for groups that name none.
         sigma: The penalty parameter. Measured by default.
@@ -73,8 +81,8 @@ class BilevelOptimizer(Optimizer):
         max_inner_steps: Full batch: the cap on inner steps in one outer step.
         warmup: How many steps train the model before x moves.
         outer_every: Move x at most once in this many steps, by the mean of their hypergradients.
-        max_grad_norm: Minibatch: clips the norm of z's gradient.
-        grad_scaler: Minibatch: a `torch.amp.GradScaler` for float16. `step` updates it.
+        max_grad_norm: For `step` with minibatches: clips the norm of the weights' gradient.
+        grad_scaler: For `step` with minibatches: a `torch.amp.GradScaler`, which it updates.
         process_group: The ranks that share the problem. By default, those of DDP or FSDP2.
     """
 
@@ -85,10 +93,10 @@ class BilevelOptimizer(Optimizer):
         hyperparams: Hyperparams,
         *,
         params: Iterable[Tensor] | None = None,
-        inner: methods.Inner | methods.Plan = "auto",
+        inner: str | InnerSolver | Optimizers | OptimizerFactory | Published = "auto",
         outer: OuterRule | None = None,
         upper_loader: Iterable[Any] | None = None,
-        overhead: float = 0.25,
+        overhead: float = 0.15,
         lr: float = 1.0,
         constraint: Constraint = None,
         sigma: float | None = None,
@@ -101,29 +109,12 @@ class BilevelOptimizer(Optimizer):
         grad_scaler: torch.amp.GradScaler | None = None,
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
-        self._pace = Pace(
-            warmup=check_count("warmup", warmup, least=0),
-            every=check_count("outer_every", outer_every),
-            tol=check_real("tol", tol, or_equal=True),
-        )
-        schedule = Schedule(check_real("overhead", overhead, or_equal=True), warmup)
-        options = methods.Practical(
-            sigma, inner_tol, max_inner_steps, max_grad_norm, schedule, outer
-        )
-        plan = methods.choose(inner, options)
-        self._warns_of_lr = outer is None
+        given = outer, overhead, sigma, tol, inner_tol, max_inner_steps, warmup, outer_every
+        options = Options(*given, max_grad_norm, grad_scaler).checked()
         super().__init__(_as_groups(hyperparams), {"lr": lr, "constraint": constraint})
-        held = tensors_of(as_optimizers(inner)) if params is None else None
-        problem = Problem(
-            (upper, lower),
-            [x for group in self.param_groups for x in group["params"]],
-            held or params,
-            process_group=process_group,
-            grad_scaler=grad_scaler,
-        )
-        problem.shares_model = bool(held)
-        trusted = None if upper_loader is None else TrustedBatches(upper_loader)
-        self._engine: Engine = Engine(problem, plan, trusted)
+        self._parts = Parts(self, (upper, lower), params, inner, options, upper_loader)
+        if process_group is not None:
+            self._parts.problem.ranks.join(process_group)
         for group in self.param_groups:
             self._admit(group)
 
@@ -155,8 +146,9 @@ class BilevelOptimizer(Optimizer):
             max_inner_steps: The cap on each inner loop.
             **options: `params`, `constraint`, `lr` and `process_group`, as in the constructor.
         """
-        shared = methods.Published(eps, a0, y0, sigma, inner_tol, max_inner_steps)
-        return cls(upper, lower, hyperparams, inner=methods.af2ba(shared, b0, c0), **options)
+        solvers = AdaGradNorm(check_real("b0", b0)), AdaGradNorm(check_real("c0", c0))
+        method = Published("af2ba", *solvers, eps, a0, y0, sigma, inner_tol, max_inner_steps)
+        return cls(upper, lower, hyperparams, inner=method, **options)
 
     @classmethod
     def a2f2ba(
@@ -183,19 +175,45 @@ class BilevelOptimizer(Optimizer):
             L0_z: The first curvature estimate of each solve for z.
             L0_y: The same for y. The other arguments are those of `af2ba`.
         """
-        shared = methods.Published(eps, a0, y0, sigma, inner_tol, max_inner_steps)
-        plan = methods.a2f2ba(shared, alpha, L0_z, L0_y)
-        return cls(upper, lower, hyperparams, inner=plan, **options)
+        solvers = ACGM(alpha, check_real("L0_z", L0_z)), ACGM(alpha, check_real("L0_y", L0_y))
+        method = Published("a2f2ba", *solvers, eps, a0, y0, sigma, inner_tol, max_inner_steps)
+        return cls(upper, lower, hyperparams, inner=method, **options)
 
     @property
     def inner_optimizer(self) -> Any:
-        """The torch optimizer that trains z on minibatches, or the list. It may be replaced."""
-        optimizers = self._engine.optimizers()
+        """The torch optimizer that `step` trains the weights with, or the list. It may be set."""
+        optimizers = self._parts.training().inner.of(self._parts.problem.roles)
         return optimizers[0] if len(optimizers) == 1 else optimizers
 
     @inner_optimizer.setter
     def inner_optimizer(self, optimizers: Optimizers) -> None:
-        self._engine.replace_optimizers(optimizers)
+        self._parts.training().inner.replace(optimizers, self._parts.problem.roles)
+
+    @torch.compiler.disable
+    def probe(self, lower_batch: Any, *, upper_batch: Any = None) -> StepReport | None:
+        """Learn the hyperparameters beside your own training step. Call it before each step.
+
+        Most calls return at once. When a probe is due, it makes its own passes and moves x. It
+        leaves the weights, their `grad`, the buffers and the random streams as they were, so it
+        may be called for every micro-batch, and under autocast. The first call never probes. A
+        NaN, or a trusted batch that raises, costs one probe and draws a warning.
+
+        Args:
+            lower_batch: The batch that you are about to train on, as the lower loss takes it.
+            upper_batch: A trusted batch. By default, one is drawn from `upper_loader` when needed.
+
+        Returns:
+            A report if this call made a probe, and otherwise None.
+        """
+        parts = self._parts
+        probe, batches = parts.probe_for_loop(), Batches(upper_batch, lower_batch, parts.trusted)
+        self._opt_called = True  # A scheduler on x warns if it believes that no step was taken.
+        # The user's first step comes first, since many modules set themselves up in it.
+        if not (parts.moves.progress.steps and probe.is_due(batches)):
+            probe.finish_step(None, probed=False)
+            return None
+        parts.follow_model()
+        return probe_beside_loop(probe, batches)
 
     @torch.compiler.disable
     def step(  # type: ignore[override]
@@ -205,17 +223,26 @@ class BilevelOptimizer(Optimizer):
         upper_batch: Any = None,
         lower_batch: Any = None,
     ) -> StepReport:
-        """Take one step. It runs the forward and backward passes itself.
+        """Take one whole step, with the forward and backward passes and the update of the weights.
 
-        A batch is any object, and goes to its loss as the only argument. With minibatches, only a
-        probe uses an upper batch; if one is due and there is none, it waits. A step that raises
-        leaves the weights, buffers and all state as they were. Each hyperparameter's `grad` holds
-        its latest hypergradient. `closure` is called once, first, as frameworks expect.
+        A batch is any object, and goes to its loss as the only argument. With minibatches this is
+        a plain training step, and a probe if one is due. Only a probe uses an upper batch, and it
+        waits if there is none. A step that raises leaves the weights, buffers and all state as
+        they were. Each hyperparameter's `grad` holds its latest hypergradient. `closure` is called
+        once, first, as frameworks expect.
         """
         if closure is not None:
             with torch.enable_grad():
                 closure()
-        return self._engine.step(self._outer_level(), upper_batch, lower_batch)
+        parts = self._parts
+        parts.follow_model()
+        batches = Batches(upper_batch, lower_batch, parts.trusted)
+        if full_batch := parts.full_batch_for(batches.given):
+            report = full_batch.step(parts.problem, parts.moves, batches)
+        else:
+            report = parts.training().step(batches)
+        parts.moves.show_hypergradients()
+        return report
 
     def solve(
         self,
@@ -241,28 +268,33 @@ class BilevelOptimizer(Optimizer):
             restore_best: End with x and z from the step with the smallest hypergradient norm.
                 Not for minibatches.
         """
-        engine = self._engine
+        parts = self._parts
         check_count("accumulate", accumulate)
         if accumulate > 1 and lower_loader is None:
             raise ValueError(f"accumulate={accumulate} needs a lower_loader to take batches from.")
-        if max_steps is None:
-            max_steps = engine.plan.steps or loop.one_pass(lower_loader, accumulate, engine.problem)
         batches = endless(lower_loader, "lower_loader", accumulate)
-        with engine.drawing_from(upper_loader):
-            batched = engine.trusted is not None or lower_loader is not None
+        with parts.drawing_from(upper_loader):
+            full_batch = parts.full_batch_for(bool(parts.trusted) or lower_loader is not None)
+            planned = full_batch.planned_steps if full_batch else None
+            if max_steps is None:
+                max_steps = planned or loop.one_pass(lower_loader, accumulate, parts.problem)
             how = loop.Run(
                 max_steps=check_count("max_steps", max_steps),
-                planned_steps=engine.plan.steps,
-                training=engine.plan.method(batched).inner.training,
+                planned_steps=planned,
+                minibatch=full_batch is None,
                 progress=progress,
                 callbacks=[callbacks] if callable(callbacks) else list(callbacks),
                 restore_best=restore_best,
             )
 
             def step() -> tuple[StepReport, float]:
-                return self.step(lower_batch=next(batches)), engine.state.upper_error
+                report = self.step(lower_batch=next(batches))
+                return report, full_batch.upper_error if full_batch else 0.0
 
-            return loop.run(engine.problem, step, how)
+            result = loop.run(parts.problem, step, how)
+        if full_batch is None:
+            parts.probe.check_revisits()
+        return result
 
     def refit(
         self,
@@ -281,8 +313,22 @@ class BilevelOptimizer(Optimizer):
             upper_weight: The trusted rows over the training rows makes all rows count alike.
         """
         check_count("steps", steps), check_real("upper_weight", upper_weight)
-        with self._engine.drawing_from(upper_loader):
-            return self._engine.refit(self._outer_level(), steps, lower_loader, upper_weight)
+        parts = self._parts
+        parts.follow_model()
+        with parts.drawing_from(upper_loader):
+            for level, loader in (("upper", parts.trusted), ("lower", lower_loader)):
+                if loader is None and parts.problem.needs_batch(level):  # type: ignore[arg-type]
+                    raise ValueError(
+                        f"The {level} loss needs batches. Give refit() {level}_loader=."
+                    )
+            if lower_loader is None and parts.trusted is None:
+                return minimize_both(parts.problem, upper_weight, steps)
+            training, stream = parts.training(), endless(lower_loader, "lower_loader")
+            training.warn_if_schedule_ended()
+            for _ in range(steps):
+                report = training.step(Batches(None, next(stream), parts.trusted), upper_weight)
+        calls = steps * report.gradient_calls
+        return MinimizeResult(Status.MAX_STEPS, report.lower_loss, report.z_residual, steps, calls)
 
     def hypergradient(self, *, upper_batch: Any = None, lower_batch: Any = None) -> list[Tensor]:
         """Solve the inner problems accurately, and return a gradient for each hyperparameter.
@@ -290,9 +336,11 @@ class BilevelOptimizer(Optimizer):
         x and the optimizer's state do not change; the model ends holding the solved z. Batches are
         treated as the whole data. Unless sigma is fixed, the result is extrapolated to sigma = 0.
         """
-        self._engine.follow_model()
-        with self._engine.problem.transaction(Batches(upper_batch, lower_batch)):
-            return accurate_hypergradient(self._engine.problem, self._engine.plan.sigma)
+        parts = self._parts
+        parts.follow_model()
+        sigma = parts.full_batch.sigma if parts.full_batch else parts.options.sigma
+        with transaction(parts.problem, Batches(upper_batch, lower_batch)):
+            return accurate_hypergradient(parts.problem, sigma)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add hyperparameters, with their own `lr` and `constraint`."""
@@ -301,10 +349,10 @@ class BilevelOptimizer(Optimizer):
         try:
             lr, projection = lr_of(group), as_projection(group["constraint"])
             group["lr"] = group["lr"] if isinstance(group["lr"], Tensor) else lr
-            if hasattr(self, "_engine"):
+            if hasattr(self, "_parts"):
                 for x in group["params"]:
                     project(projection, x.detach().clone())  # fail before anything has changed
-                self._engine.add_hyperparams(group["params"])
+                self._parts.add_hyperparams(group["params"])
                 self._admit(group)
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -312,55 +360,63 @@ class BilevelOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, as tensors and plain values. x and z belong to your modules."""
-        ours, rule = self._engine.save(), self._engine.likely_method().outer
-        for x in self._engine.problem.roles.hyperparams:
-            self.state[x] = self._outer_level().state_of(rule, x)
+        ours, rule = self._parts.save(), self._parts.likely_rule()
+        for x in self._parts.problem.roles.hyperparams:
+            self.state[x] = self._parts.moves.state_of(rule, x)
         return checkpoint.pack(copy.deepcopy(super().state_dict()), ours)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`, on this optimizer's device and with its constraints."""
-        torchs, ours = checkpoint.unpack(state_dict, self._pace)
+        torchs, ours = checkpoint.unpack(state_dict, self._parts.options)
         sizes = [len(group["params"]) for group in self.param_groups]
-        checkpoint.check(torchs, ours, self._engine.header(), sizes)
+        checkpoint.check(torchs, ours, self._parts.header(), sizes)
         pairs = zip(torchs["param_groups"], self.param_groups, strict=True)
         groups = [saved | {"constraint": group["constraint"]} for saved, group in pairs]
         with uninterrupted(), torch.no_grad():
-            self._engine.load(ours)
+            self._parts.load(ours)
             super().load_state_dict(
                 {"state": copy.deepcopy(torchs["state"]), "param_groups": groups}
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        mine = {name: getattr(self, name) for name in ("_engine", "_pace", "_warns_of_lr")}
-        return {**super().__getstate__(), **mine}
+        """A pickle holds the arguments and the checkpoint, and none of the package's internals."""
+        pickled = self._parts.pickled() | {"format_version": checkpoint.FORMAT_VERSION}
+        return {**super().__getstate__(), "_pickled": pickled}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_oracle" in state:
-            old_pickles.rebuild(self, state)
-        else:
-            super().__setstate__(state)
+    def __getattr__(self, name: str) -> Any:
+        """A pickle is unpacked at first use, since its losses may be incomplete while it loads."""
+        if name != "_parts" or (pickled := pickles.take(self)) is None:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._parts = Parts.unpickled(self, pickled)
+        return self._parts
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> BilevelOptimizer:
+        twin = memo[id(self)] = object.__new__(type(self))
+        state, modules = self.__getstate__(), self._parts.problem.side_effects.modules
+        losses = state["_pickled"].pop("losses")
+        state, _ = copy.deepcopy((state, modules), memo)
+        state["_pickled"]["losses"] = [deep_copy_with_functions(loss, memo) for loss in losses]
+        twin.__setstate__(state)
+        return twin
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """A GradScaler, and Lightning's 16-mixed, ask this before they step an optimizer."""
         raise RuntimeError(
             "A GradScaler cannot step a BilevelOptimizer, which runs its own backward passes. Pass "
-            "grad_scaler= and call step() directly. In Lightning, use precision='bf16-mixed' or "
-            "'32-true' in place of '16-mixed'."
+            "grad_scaler= and call step() directly, or keep your own step and call probe(). In "
+            "Lightning, use ProbeCallback, or precision='bf16-mixed' in place of '16-mixed'."
         )
-
-    def _outer_level(self) -> OuterLevel:
-        return OuterLevel(self.param_groups, self.state, self._pace, self._engine.latest)
 
     def _admit(self, group: dict[str, Any]) -> None:
         """Start a group feasible, and the same on every rank."""
-        self._engine.problem.ranks.replicate(group["params"])
+        self._parts.problem.ranks.replicate(group["params"])
         projection = as_projection(group["constraint"])
         for x in group["params"]:
             self.state[x] = {}  # or torch.distributed.checkpoint takes a step to fill it
             if projection:
                 x.detach().copy_(project(projection, x.detach().clone()))
-        if self._warns_of_lr and 0 < lr_of(group) <= _FREEZING_LR:
+        if self._parts.options.outer is None and 0 < lr_of(group) <= _FREEZING_LR:
             warnings.warn(
                 f"With lr={lr_of(group):g} the hyperparameters will hardly move. Here lr "
                 "multiplies a step that has its own scale, and should usually stay at 1. The "

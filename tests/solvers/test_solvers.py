@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_af2ba import ACGM, LBFGS, AdaGradNorm, Status, UnboundedError, minimize
-from torch_af2ba.problem import Space
-from torch_af2ba.problem.ranks import Ranks
+from torch_af2ba.model import Space
+from torch_af2ba.model.ranks import Ranks
 from torch_af2ba.solvers.curvature_memory import CurvatureMemory
 
 SOLVERS = ["ac-gm", "adagrad-norm", "lbfgs", ACGM(1.5, L0=0.01), AdaGradNorm(20.0)]

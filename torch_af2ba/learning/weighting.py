@@ -10,33 +10,53 @@ import math
 from collections.abc import Iterable
 
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.compiler import is_compiling
 
 from torch_af2ba.errors import check_count, check_real
-from torch_af2ba.problem.sharding import sums_of_squares
+from torch_af2ba.model.keys import Keyed
+from torch_af2ba.model.sharding import sums_of_squares
 
+# With all rows counted no prior is needed, but this much keeps an empty group finite.
+_NO_PRIOR = 1e-9
 _STEEPNESS = 8.0
 # Adam rescales small gradients, so a row is ignored only once its weight is near 0.001.
 _GAIN = 3.0
 
 
-class RowWeights(nn.Module):
+class RowWeights(Keyed):
     """A weight between 0 and 1 for every training row, starting at 0.5.
 
     Call it with row indices, or with nothing for all rows. With one free weight a row, a small
     trusted set is easily overfitted; `LossWeightNet` shares a few parameters among all rows.
     """
 
+    is_by_row = True
+
     def __init__(self, n_rows: int) -> None:
         super().__init__()
         self.logits = nn.Parameter(torch.zeros(check_count("n_rows", n_rows)))
 
     def forward(self, rows: Tensor | None = None) -> Tensor:
-        return (self.logits if rows is None else self.logits[rows]).sigmoid()
+        if rows is None:
+            return self.logits.sigmoid()
+        if self.met is None or not _suits_sparse_gradient(rows, self.logits):
+            return self.logits[rows].sigmoid()
+        # In a probe the gradient is sparse, so that its cost follows the batch and not the table.
+        rows = torch.where(rows < 0, rows + len(self.logits), rows)
+        return self.logits.gather(0, rows, sparse_grad=True).sigmoid()
 
 
-class GroupWeights(nn.Module):
+def _suits_sparse_gradient(rows: object, logits: Tensor) -> bool:
+    """Compiled code and the averaging over ranks need a dense one."""
+    if is_compiling() or dist.is_initialized() or not isinstance(rows, Tensor):
+        return False
+    return (rows.dim(), rows.dtype, rows.device) == (1, torch.int64, logits.device)
+
+
+class GroupWeights(Keyed):
     """A weight for each class or source. They form a mixture, so they cannot all fall to zero.
 
     Call it with the group of each row, or with nothing for all groups. Weights start at 1, and
@@ -44,7 +64,8 @@ class GroupWeights(nn.Module):
 
     Args:
         n_groups: How many groups there are.
-        counts: Training rows in each group, if they are not equal.
+        counts: Training rows in each group. Without them, the optimizer counts the rows of the
+            batches that it probes, so the sizes are right after a few probes.
     """
 
     log_frequency: Tensor
@@ -56,10 +77,22 @@ class GroupWeights(nn.Module):
         if len(given) != n_groups or not (min(given) >= 0 and 0 < sum(given) < math.inf):
             raise ValueError(f"counts must be {n_groups} non-negative row counts, got {given}.")
         self.register_buffer("log_frequency", (torch.tensor(given) / sum(given)).log())
+        self.counts_keys = counts is None
 
     def forward(self, groups: Tensor | None = None) -> Tensor:
         weights = (self.logits - (self.logits + self.log_frequency).logsumexp(0)).exp()
-        return weights if groups is None else weights[groups]
+        if groups is None:
+            return weights
+        if self.met is not None:
+            self.met.append(torch.as_tensor(groups))
+        return weights[groups]
+
+    def recount(self, counts: Tensor, batches: int | None) -> None:
+        """Keep a running mean of the frequencies, which starts from one row in each group."""
+        rows = counts.sum()
+        earlier = _NO_PRIOR if batches is None else batches * rows + len(counts)
+        counted = earlier * self.log_frequency.exp() + counts
+        self.log_frequency.copy_((counted / counted.sum()).log())
 
     def shares(self) -> Tensor:
         """Each group's share of the total weight: the learned mixture."""

@@ -13,13 +13,17 @@ RuleState = dict[str, Any]
 
 
 class Hyperparameter(NamedTuple):
-    """One tensor of x, with its hypergradient. `state` is a copy, which the rule may edit."""
+    """One tensor of x, with its hypergradient. `state` is a copy, which the rule may edit.
+
+    `size` counts the elements of the whole tensor, of which `x` may hold only those with an h.
+    """
 
     x: Tensor
     h: Tensor
     lr: float
     projection: Projection | None
     state: RuleState
+    size: int
 
     def moved(self, change: Tensor, scale: float = 1.0) -> Tensor:
         """x + lr * scale * change, within the constraint."""
@@ -59,6 +63,9 @@ class OuterRule:
         ...         state["moves"] += 1
         ...         return -h.sign() / state["moves"] ** 0.5
     """
+
+    #: Whether an element without a hypergradient may be left out, since nothing would change it.
+    skips_zeros = False
 
     def init(self, x: Tensor) -> RuleState:
         return {}

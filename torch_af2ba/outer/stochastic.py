@@ -11,13 +11,13 @@ from torch_af2ba.constraints import typical_step
 from torch_af2ba.outer.interface import Hyperparameter, OuterRule, Proposal, RuleState
 
 # On noise alone an element wanders about twice this far, and hardly further in a long run.
-_BASE_RADIUS = 0.12
+_BASE_RADIUS = 0.24
 # Steps start as short as after this many visits, so that the first few cannot settle a contest.
 _PRIOR_VISITS = 10
 # An element that is hardly ever in a batch must move this far in its few visits.
 _LONGEST_STEP = 2.0
 # Full evidence adds this much to the step. Any faster, and x outruns the model's response to it.
-_GAIN = 0.1
+_GAIN = 0.2
 # That lag would keep x swinging round an optimum, so after this many probes the gain fades.
 _FADING_PROBES = 400
 # Hypergradients change size within about ten visits. Their sign is tested over about twenty.
@@ -38,6 +38,8 @@ class Stochastic(OuterRule):
     Elements that a batch leaves out do not move or count, and rarely seen ones take longer steps.
     """
 
+    skips_zeros = True
+
     def init(self, x: Tensor) -> RuleState:
         vectors = ("mean_square", "visits", "signal", "noise")
         scalars = ("tensor_squares", "tensor_visits")
@@ -50,12 +52,12 @@ class Stochastic(OuterRule):
     def propose(self, parts: Sequence[Hyperparameter], decrease: float | None) -> Proposal:
         return Proposal(
             [
-                p.moved(self.update(p.x, p.h, p.state), typical_step(p.projection, p.x))
+                p.moved(self._change(p.h, p.state, p.size), typical_step(p.projection, p.x))
                 for p in parts
             ]
         )
 
-    def update(self, x: Tensor, h: Tensor, state: RuleState) -> Tensor:
+    def _change(self, h: Tensor, state: RuleState, size: int) -> Tensor:
         seen = (h != 0).to(h.dtype)
         state["probes"] += 1
         visits = state["visits"].add_(seen)
@@ -64,7 +66,12 @@ class Stochastic(OuterRule):
         memory = 1 - (1 - _SIGN_MEMORY) * seen
         state["signal"].mul_(memory).add_(direction)
         state["noise"].mul_(memory.square_()).addcmul_(direction, direction)
-        frequency = visits.mean() / state["probes"]
+        frequency = (
+            state["tensor_visits"]
+            * (1 - _SIZE_MEMORY)
+            / (1 - _SIZE_MEMORY ** state["probes"])
+            / size
+        )
         radius = (_BASE_RADIUS / frequency).clamp(max=_LONGEST_STEP * _PRIOR_VISITS**0.5)
         gain = _GAIN / max(state["probes"] / _FADING_PROBES, 1.0) ** 0.5
         steady = gain * evidence * _trend(direction, seen, state)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_af2ba.problem import Space
+from torch_af2ba.model import Space
 
 # Up to this many weights, multiplying by empty rows is cheaper than leaving them out.
 FEW_WEIGHTS = 1000

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_af2ba.errors import NonFiniteError
-from torch_af2ba.problem import Space
+from torch_af2ba.model import Space
 from torch_af2ba.solvers.interface import InnerSolver, Objective, P, Point, SolverState
 from torch_af2ba.solvers.line_search import change_in_value
 

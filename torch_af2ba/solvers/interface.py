@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
-from torch_af2ba.problem import Space
+from torch_af2ba.model import Space
 
 SolverState = dict[str, Any]
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_af2ba.errors import check_count
-from torch_af2ba.problem import Space
+from torch_af2ba.model import Space
 from torch_af2ba.solvers.curvature_memory import FEW_WEIGHTS, CurvatureMemory
 from torch_af2ba.solvers.interface import InnerSolver, Objective, P, Point, SolverState
 from torch_af2ba.solvers.line_search import line_search

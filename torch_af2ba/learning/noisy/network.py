@@ -16,7 +16,7 @@ from torch_af2ba.errors import NonFiniteError
 from torch_af2ba.learning.examples import Examples, logits_of, unwrapped
 from torch_af2ba.learning.noisy.mixup import blend, can_blend, draw_shares
 from torch_af2ba.learning.noisy.rows import Rows
-from torch_af2ba.problem.optimizers import OptimizerFactory, as_optimizers
+from torch_af2ba.minibatch.optimizers import OptimizerFactory, as_optimizers
 
 # Neighbouring steps are so alike that the average loses nothing by skipping some.
 _AVERAGE_EVERY = 4

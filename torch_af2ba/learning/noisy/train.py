@@ -18,7 +18,7 @@ from torch_af2ba.learning.noisy.network import Network, keeping_modes
 from torch_af2ba.learning.noisy.rows import Collate, Rows
 from torch_af2ba.learning.noisy.student import learn_correction, refit
 from torch_af2ba.learning.noisy.teachers import FOLDS, Steps, train_teachers
-from torch_af2ba.problem.optimizers import OptimizerFactory
+from torch_af2ba.minibatch.optimizers import OptimizerFactory
 
 # Each stage's length as a share of `steps`. All but the first and last run once for each fold.
 _NOISY, _TUNED, _TRUSTED, _SEARCH, _REFIT = 0.4, 0.05, 0.1, 0.15, 0.7

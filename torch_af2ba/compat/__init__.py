@@ -1,0 +1,1 @@
+"""All that exists only to open the files of earlier releases."""

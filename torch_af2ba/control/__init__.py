@@ -1,1 +1,0 @@
-"""What the methods tune as they go, one rule a file."""

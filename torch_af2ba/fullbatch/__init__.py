@@ -1,0 +1,1 @@
+"""Methods for deterministic losses: the published ones, and the default that tunes itself."""

@@ -1,0 +1,100 @@
+"""Algorithm 1 of the paper. The published methods and the full-batch default all go through it."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torch_af2ba.fullbatch.convergence import Convergence
+from torch_af2ba.fullbatch.interface import InnerRule
+from torch_af2ba.fullbatch.transaction import committing, transaction
+from torch_af2ba.model import Batches, Problem
+from torch_af2ba.model.keys import Keyed, listening
+from torch_af2ba.outer.hypergradient import hypergradient
+from torch_af2ba.outer.interface import OuterRule
+from torch_af2ba.outer.moves import Moves
+from torch_af2ba.report import Status, StepReport
+
+
+@dataclass
+class FullBatch:
+    """A method, which is how z and y move and how x does, and its state.
+
+    Attributes:
+        name: Identifies it in a checkpoint, so it must not change.
+        noisy_outer: Takes the place of `outer` in a step that is given batches.
+        sigma: The penalty parameter, or None if it is measured.
+        planned_steps: The length of a run, for a method that prescribes one.
+        state: y and the solver's memory, or None before the first step.
+        upper_error: How far the last upper loss may be from its value at an exact z.
+    """
+
+    name: str
+    inner: InnerRule[Any]
+    outer: OuterRule
+    noisy_outer: OuterRule
+    sigma: float | None
+    tol: float
+    planned_steps: int | None = None
+    state: Any = None
+    convergence: Convergence = field(default_factory=Convergence)
+    upper_error: float = 0.0
+
+    def step(self, problem: Problem, moves: Moves, batches: Batches) -> StepReport:
+        """Solve z, solve y, form h, move x. If anything fails, nothing has happened."""
+        batches = problem.draw(batches)
+        state = copy.copy(self.state or self.inner.init(problem))
+        counts = [] if self.state else _count_keys(problem, batches)
+        with transaction(problem, batches):
+            # z <- argmin g(x, .), and y <- argmin sigma * f(x, .) + g(x, .)
+            z, y, measure = self.inner.advance(problem, state, moves.progress.predicted)
+
+            # h <- grad_x f(x, y) + (grad_x g(x, y) - grad_x g(x, z)) / sigma
+            h = hypergradient(problem.roles.hyperparams, y.upper, y.lower, z.lower, y.sigma)
+            h = [part.to_dense() for part in h]
+            measured = measure(h)
+
+            # x <- x - h / a
+            rule = self.noisy_outer if batches.given else self.outer
+            move = moves.plan(rule, h, measured.decrease)
+
+            status, calls = measured.status, problem.passes.calls
+            status = Status.WARMUP if moves.is_warming_up() else status
+            with committing(problem):
+                moves.apply(move)
+                batches.mark_used()
+                for table, found in counts:
+                    table.recount(found, batches=None)
+                self.state, self.upper_error = state, measured.upper_error
+                if move.proposal:
+                    self.convergence = self.convergence.after(move.proposal, self.tol)
+                    status = self.convergence.status(measured)
+        return StepReport(
+            moves.progress.steps,
+            *measured[:8],
+            inner_lr=0.0,
+            lower_calls=calls["lower"],
+            upper_calls=calls["upper"],
+            gradient_calls=calls["gradient"],
+            status=status,
+        )
+
+    def reopen(self) -> None:
+        """The problem has changed, so convergence must be shown again."""
+        self.convergence = Convergence(self.convergence.peak_slope)
+
+    def save(self, problem: Problem) -> dict[str, Any]:
+        return self.inner.save(problem, self.state or self.inner.init(problem))
+
+
+def _count_keys(problem: Problem, batches: Batches) -> list[tuple[Keyed, Tensor]]:
+    """The sizes of the groups, for the tables that were not told them."""
+    tables = [table for table in problem.tables() if table.counts_keys]
+    if not tables or batches.given:
+        return []
+    with listening(tables), problem.leaving_no_trace(batches, "everything") as passes:
+        passes.evaluate("lower", weights=False, hyperparams=False)
+        return problem.count_keys(tables)

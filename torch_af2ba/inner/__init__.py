@@ -1,1 +1,0 @@
-"""How z and y move: apart as published, paired, or by probes."""

@@ -1,0 +1,317 @@
+"""The probe: a few passes beside the training loop, from which x takes one step.
+
+    u <- running mean of -grad f(z)                            one pass over a trusted batch
+    h <- grad_x f + (grad_x g(z + u) - grad_x g(z - u)) / 2σ   two forward passes, on training rows
+
+If raising an element of x makes g prefer z + u to z - u, training will move that way, and f falls.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_af2ba.errors import non_finite
+from torch_af2ba.minibatch.offset import MEMORY, Offset
+from torch_af2ba.minibatch.schedule import Schedule, chance
+from torch_af2ba.minibatch.watch import REVISIT_PROBES, Watch
+from torch_af2ba.model import Batches, Pass, Problem
+from torch_af2ba.model.inspection import DetachedValues
+from torch_af2ba.model.interrupts import uninterrupted
+from torch_af2ba.model.keys import Keyed, listening
+from torch_af2ba.model.space import copy_all
+from torch_af2ba.options import Options
+from torch_af2ba.outer.hypergradient import hypergradient
+from torch_af2ba.outer.moves import Move, Moves
+from torch_af2ba.outer.stochastic import Stochastic
+from torch_af2ba.report import Status, StepReport
+
+# |u| / |z| at most: short enough for g to be quadratic, and well above TF32's rounding. In half
+# precision it is three units in the last place instead.
+_RADIUS, _FEWEST_ULPS = 5e-3, 3
+# Unless f reads x, sigma only scales h, so this share of the probes is enough to measure it.
+_SIGMA_SHARE = 1 / 16
+# To meet a sigma that the user has fixed, u is stretched or shrunk by at most this factor.
+_MOST_REACH = 100.0
+# In float16 the losses are scaled by 2^10 for their backward passes. An overflow cuts that to a
+# quarter, twenty good probes win it back, and twelve cuts span float16's whole range.
+_LOSS_SCALE, _BACKOFF, _RECOVERY, _MOST_BACKOFFS = 1024.0, 4.0, 0.05, 12
+
+
+class Latest(NamedTuple):
+    """What the last probe measured."""
+
+    upper_loss: float = math.nan
+    hypergradient_norm: float = math.nan
+    sigma: float = math.nan
+    y_residual: float = math.nan
+
+
+class ProbeState(NamedTuple):
+    """Sigma is the curvature over the slope: the value for which z + u minimises sigma * f + g.
+
+    Attributes:
+        curvature: The running sum of g's curvature along u, and `slope` that of f's slope.
+        backoffs: How often the loss scale has been cut.
+    """
+
+    offset: Offset
+    curvature: float = 0.0
+    slope: float = 0.0
+    backoffs: float = 0.0
+    latest: Latest = Latest()
+
+
+class Finding(NamedTuple):
+    """What a probe has found, before anything has changed."""
+
+    state: ProbeState
+    move: Move
+    batches: Batches
+    lower_loss: float
+    counts: list[tuple[Keyed, Tensor]]
+    calls: dict[str, int]
+
+
+class Probe:
+    """Measures hypergradients on minibatches, and moves x by them.
+
+    Attributes:
+        failed_on_trusted: The last probe failed while it drew or evaluated its trusted batch.
+        failures: How many probes have been skipped.
+    """
+
+    def __init__(self, problem: Problem, moves: Moves, options: Options) -> None:
+        self.problem, self._moves, self._sigma = problem, moves, options.sigma
+        self.rule = options.outer or Stochastic()
+        self.schedule, self._watch = Schedule(options.overhead, options.warmup), Watch()
+        self.state: ProbeState | None = None
+        self.failed_on_trusted = self._writes_weights = False
+        self.failures = 0
+
+    @property
+    def has_succeeded(self) -> bool:
+        return bool(self.state and self.state.offset.weight)
+
+    def is_due(self, batches: Batches) -> bool:
+        """Until one has succeeded, a probe is always due. It waits if it has no trusted batch."""
+        step, first = self._moves.progress.steps, not self.has_succeeded
+        if not (self.schedule.is_due(step) or (first and self.schedule.overhead)):
+            return False
+        if not (ready := self.problem.can_evaluate_upper(batches)) and first:
+            self._watch.waited(step)
+        return ready
+
+    def measure(self, batches: Batches) -> Finding:
+        """Make the passes, and plan the move of x. Nothing changes until `finish_step`."""
+        problem, tables = self.problem, self.problem.tables()
+        state = self.state or ProbeState(Offset.zero(problem.space))
+        self.failed_on_trusted = False
+        surveyed = None if problem.checked else self._survey(batches)
+        with self._blaming_trusted(batches):
+            batches = problem.draw(batches)
+        with listening(tables), problem.leaving_no_trace(batches, "everything") as passes:
+            with self._blaming_trusted(batches):
+                upper = self._upper_at_z(state)
+                radius = max(_RADIUS, _FEWEST_ULPS * problem.rounding)
+                offset, upper_norm = state.offset.after(problem.space, upper, radius)
+            if surveyed:
+                problem.check_reads(upper, surveyed)
+            state, reach, slope = state._replace(offset=offset), self._reach(state), None
+            if self._measures_sigma(state, upper):
+                slope = problem.space.inner_product(upper.grads, offset.tensors)
+            upper.grads = []  # This makes room for the copy of z.
+
+            places = [reach, -reach] if slope is None else [0, reach, -reach]
+            lower = [self._lower_at(state, times) for times in places]
+            counts = problem.count_keys(tables)
+            passes.average(lower)
+
+            if slope is not None:
+                state = _with_curvature(state, [one.value for one in lower], slope, reach)
+            sigma = state.curvature / state.slope if state.curvature and state.slope else 1.0
+            terms = upper.hyper_grads, lower[-2].hyper_grads, lower[-1].hyper_grads
+            h = hypergradient(problem.roles.hyperparams, *terms, 2 * reach * sigma)
+            _spare_absent_keys(problem, h, counts)
+            upper_loss, lower_loss, h_norm = _read(upper, lower[-2:], h)
+            move = self._moves.plan(self.rule, h)
+        sigma = self._sigma or sigma
+        latest = Latest(upper_loss, h_norm, sigma, sigma * upper_norm)
+        state = state._replace(latest=latest, backoffs=max(state.backoffs - _RECOVERY, 0.0))
+        return Finding(state, move, batches, lower_loss, counts, passes.calls)
+
+    def finish_step(self, finding: Finding | None, probed: bool) -> None:
+        """Count the step, and move x if it had a probe that succeeded."""
+        self.schedule.advance(self._moves.progress.steps, probed)
+        if finding is None:
+            self._moves.count_step()
+            return
+        probes, latest = finding.state.offset.weight, finding.state.latest
+        with torch.no_grad(), uninterrupted():
+            self.state = finding.state
+            self._moves.apply(finding.move)
+            finding.batches.mark_used()
+            # The sizes of the groups change their weights, so they stay for as long as x does.
+            if finding.move.proposal and all(part.lr for part, _ in finding.move.parts):
+                for table, counts in finding.counts:
+                    if table.counts_keys:
+                        table.recount(counts, probes - 1)
+        self._watch.probed(latest.y_residual, latest.hypergradient_norm)
+        if probes == REVISIT_PROBES:
+            self.check_revisits()
+
+    def check_revisits(self) -> None:
+        for table in self.problem.tables():
+            self._watch.revisits(table, self._moves.held_state(table.logits))
+
+    def backs_off(self) -> bool:
+        """After a NaN: lower the loss scale, if float16 may have overflowed, and say so."""
+        state = self.state or ProbeState(Offset.zero(self.problem.space))
+        if not self._in_float16() or state.backoffs >= _MOST_BACKOFFS:
+            return False
+        self.state = state._replace(backoffs=state.backoffs + 1)
+        return True
+
+    def report(self, finding: Finding | None, **of_the_step: Any) -> StepReport:
+        """After `finish_step`. The keywords are what a training step has measured."""
+        latest = self.state.latest if self.state else Latest()
+        calls = finding.calls if finding else {}
+        counts = {
+            f"{name}_calls": calls.get(name, 0) + of_the_step.pop(f"{name}_calls", 0)
+            for name in ("lower", "upper", "gradient")
+        }
+        step = self._moves.progress.steps
+        fields: dict[str, Any] = {
+            "lower_loss": finding.lower_loss if finding else math.nan,
+            "z_steps": 0,
+            "z_residual": math.nan,
+            "inner_lr": 0.0,
+            "status": Status.WARMUP if step <= self.schedule.warmup else Status.RUNNING,
+        }
+        fields |= latest._asdict() | counts | of_the_step
+        return StepReport(step=step, y_steps=int(finding is not None), **fields)
+
+    @contextmanager
+    def _blaming_trusted(self, batches: Batches) -> Iterator[None]:
+        """A trusted batch that fails is passed over, or every later probe would meet it again."""
+        try:
+            yield
+        except Exception as error:
+            if not isinstance(error, torch.OutOfMemoryError):
+                self.failed_on_trusted = True
+                batches.mark_used()
+            raise
+
+    def _survey(self, batches: Batches) -> Pass:
+        """Before the first probe: see what the lower loss reads, and whether it repeats."""
+        with self.problem.leaving_no_trace(batches, "everything") as passes:
+            z = passes.borrow_weights()
+            lower = passes.evaluate("lower")
+            passes.average([lower])
+            copy_all(self.problem.space.weights(), z)
+            passes.check_repeats(lower.value.item())
+            if not lower.value.isfinite():
+                raise non_finite("The lower loss")
+        return lower.without_gradients()
+
+    def _upper_at_z(self, state: ProbeState) -> Pass:
+        """A forward pass may edit the weights, as an embedding with `max_norm` does."""
+        problem, weights = self.problem, self.problem.space.weights()
+        z = problem.passes.borrow_weights() if self._writes_weights or not problem.checked else []
+        versions = [weight._version for weight in weights]
+        upper = problem.passes.evaluate("upper", scale=self._loss_scale(state))
+        problem.passes.average([upper])
+        self._writes_weights |= versions != [weight._version for weight in weights]
+        if not problem.checked:  # An edit through `.data` leaves the version as it was.
+            self._writes_weights |= not all(map(torch.equal, weights, z))
+        if z:
+            copy_all(weights, z)
+        return upper
+
+    def _lower_at(self, state: ProbeState, times: float) -> Pass:
+        """g at z + times * u, with its gradients in x alone."""
+        problem, passes = self.problem, self.problem.passes
+        z = passes.borrow_weights()
+        if times:
+            state.offset.place(problem.space, z, times)
+        if passes.detached:
+            passes.detached.rewind()
+        elif problem.detaches:
+            passes.detached = DetachedValues()
+        scale = self._loss_scale(state)
+        return passes.evaluate("lower", weights=False, hyperparams=bool(times), scale=scale)
+
+    def _measures_sigma(self, state: ProbeState, upper: Pass) -> bool:
+        """That takes a pass at z, where a loss's detached values are recorded too."""
+        reads_x = any(upper.reads()[len(self.problem.roles.params) :])
+        sampled = chance(self._moves.progress.steps, "sigma") < _SIGMA_SHARE
+        return sampled or reads_x or self.problem.detaches or not state.slope
+
+    def _reach(self, state: ProbeState) -> float:
+        if not (self._sigma and state.curvature and state.slope):
+            return 1.0
+        return min(max(self._sigma * state.slope / state.curvature, 1 / _MOST_REACH), _MOST_REACH)
+
+    def _loss_scale(self, state: ProbeState) -> float:
+        return _LOSS_SCALE / _BACKOFF ** math.ceil(state.backoffs) if self._in_float16() else 1.0
+
+    def _in_float16(self) -> bool:
+        return self.problem.rounding == torch.finfo(torch.float16).eps
+
+    def save(self) -> dict[str, Any]:
+        """It has the same keys and shapes before the first probe, to be loaded in place."""
+        state = self.state or ProbeState(Offset.zero(self.problem.space))
+        latest = state.latest if state.offset.weight else Latest(0.0, 0.0, 0.0, 0.0)
+        saved = state._asdict() | state.offset.save(self.problem.space)
+        return saved | {"latest": latest._asdict(), "credit": self.schedule.credit}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        offset = Offset.load(saved, self.problem.space)
+        latest = Latest(**saved["latest"]) if offset.weight else Latest()
+        self.state = ProbeState(
+            offset, saved["curvature"], saved["slope"], saved["backoffs"], latest
+        )
+        self.schedule.credit = saved["credit"]
+
+
+def _with_curvature(
+    state: ProbeState, values: list[Tensor], slope: Tensor, reach: float
+) -> ProbeState:
+    """`values` are those of g at z, z + reach * u and z - reach * u."""
+    middle, ahead, behind, along = torch.stack([*values, slope]).tolist()
+    if not math.isfinite(behind + middle + ahead):
+        raise non_finite("The lower loss")
+    noise = 2 * torch.finfo(values[0].dtype).eps * abs(middle)
+    curvature = max(abs(ahead - 2 * middle + behind), noise) / reach**2
+    return state._replace(
+        curvature=MEMORY * state.curvature + curvature, slope=MEMORY * state.slope + abs(along)
+    )
+
+
+def _spare_absent_keys(
+    problem: Problem, h: list[Tensor], counts: list[tuple[Keyed, Tensor]]
+) -> None:
+    """A group with no row in the batch feels only the others' normaliser, which is noise to it."""
+    for table, found in counts:
+        for x, part in zip(problem.roles.hyperparams, h, strict=True):
+            if x is table.logits:
+                part.mul_((found > 0) | (found.sum() == 0))
+
+
+def _read(upper: Pass, lower: list[Pass], h: list[Tensor]) -> tuple[float, float, float]:
+    """Both losses and the norm of h, in one read from the device. All must be finite."""
+    norms = torch._foreach_norm([part.values() if part.is_sparse else part for part in h])
+    mean = (lower[0].value + lower[1].value) / 2
+    upper_loss, lower_loss, *sizes = torch.stack([upper.value, mean, *norms]).tolist()
+    if not math.isfinite(lower_loss):
+        raise non_finite("The lower loss")
+    if not math.isfinite(sum(sizes)):
+        of_upper = (grad.to_dense() for grad in upper.hyper_grads if grad is not None)
+        level = "lower" if all(grad.isfinite().all() for grad in of_upper) else "upper"
+        raise non_finite(f"The gradient of the {level} loss")
+    return upper_loss, lower_loss, math.hypot(*sizes)

@@ -1,0 +1,181 @@
+"""Sorts the user's tensors into inner parameters and hyperparameters, and checks the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_af2ba.model.closures import referenced_by
+from torch_af2ba.model.sharding import is_sharded, reshard
+
+Loss = Callable[..., Tensor]
+
+DIFFERENT_MODEL = (
+    "The upper loss reads none of the inner parameters, so it seems to be built on a different "
+    "copy of the model (or it detaches the model's output). Give both losses the same model object."
+)
+_WRAPPER_NAMES = {"module", "_orig_mod", "_checkpoint_wrapped_module"}
+
+
+class Roles:
+    """Which tensor is what.
+
+    Attributes:
+        modules: Every submodule of either loss, once.
+        lower_modules: Those of the lower loss.
+        params: The inner parameters.
+        hyperparams: The hyperparameters, in the order of the optimizer's groups.
+    """
+
+    def __init__(
+        self,
+        upper: Loss,
+        lower: Loss,
+        hyperparams: Sequence[Tensor],
+        params: Iterable[Tensor] | None,
+    ) -> None:
+        for name, loss in (("upper", upper), ("lower", lower)):
+            if not callable(loss):
+                raise TypeError(
+                    f"The {name} loss must be an nn.Module or a function that returns a scalar "
+                    f"tensor, got {type(loss).__name__}."
+                )
+        owners = [_owner(lower), _owner(upper)]
+        self.modules = list(dict.fromkeys(m for owner in owners for m in owner.modules()))
+        self.lower_modules = list(owners[0].modules())
+        reshard(self.modules)
+        named = [pair for owner in owners for pair in owner.named_parameters()]
+        self._names: dict[Tensor, str] = {tensor: name for name, tensor in reversed(named)}
+        self.hyperparams: list[Tensor] = []
+        candidates = _candidates(owners[0], hyperparams, params)
+        self.params = [p for p in candidates if p.requires_grad]
+        self._frozen = [p for p in candidates if not p.requires_grad]
+        self.add_hyperparams(hyperparams)
+        of_upper = set(owners[1].parameters()) - set(hyperparams)
+        if isinstance(upper, nn.Module) and of_upper and of_upper.isdisjoint(self.params):
+            raise ValueError(DIFFERENT_MODEL)
+
+    def add_hyperparams(self, added: Sequence[Tensor]) -> None:
+        inner = set(self.params)
+        for tensor in added:
+            name = self.describe(tensor)
+            if tensor in inner:
+                raise ValueError(
+                    f"{name} is given as both a hyperparameter and an inner parameter. Remove it "
+                    "from `params` or from `hyperparams`."
+                )
+            if not tensor.numel():
+                raise ValueError(f"The hyperparameter {name} has no elements. Leave it out.")
+            if not tensor.requires_grad:
+                raise ValueError(
+                    f"The hyperparameter {name} does not require grad. Make it an nn.Parameter, "
+                    "or call .requires_grad_() on it."
+                )
+            if is_sharded(tensor):
+                raise ValueError(
+                    f"The hyperparameter {name} is sharded. Apply fully_shard to the model alone, "
+                    "or list the hyperparameters in its ignored_params."
+                )
+        self.check_placement(added)
+        self.hyperparams += added
+        self._frozen = [tensor for tensor in self._frozen if tensor not in set(added)]
+
+    def candidates(self) -> list[Tensor]:
+        """The inner parameters, and the frozen ones that might become such."""
+        return [*self.params, *self._frozen]
+
+    def check_trainable(self, may_freeze: bool) -> None:
+        """y and the solver's state were laid out for the tensors that were trainable at first."""
+        changed = [tensor for tensor in self._frozen if tensor.requires_grad]
+        changed += [] if may_freeze else [p for p in self.params if not p.requires_grad]
+        if changed:
+            raise ValueError(
+                f"{self.describe(changed[0])} has been frozen or unfrozen since the optimizer was "
+                "built. Add it to your own inner optimizer, or build a new BilevelOptimizer; the "
+                "weights and hyperparameters keep their values."
+            )
+
+    def adopt(self, held: Sequence[Tensor]) -> bool:
+        """Take in what has been unfrozen or added among these. Returns whether there was any."""
+        known = set(self.params)
+        params = [p for p in dict.fromkeys(held) if p.requires_grad or p in known]
+        changed = known != set(params)
+        self.params = params if changed else self.params
+        taken = set(params)
+        self._frozen = [p for p in self._frozen if p not in taken]
+        return changed
+
+    def check_placement(self, hyperparams: Sequence[Tensor]) -> None:
+        for tensor in hyperparams:
+            if tensor.dtype not in (torch.float32, torch.float64):
+                raise ValueError(
+                    f"The hyperparameter {self.describe(tensor)} is {tensor.dtype}. Keep "
+                    "hyperparameters in float32 or float64; their small steps are lost in anything "
+                    "else."
+                )
+        first = self.params[0]
+        for tensor in (*self.params, *hyperparams):
+            if tensor.device != first.device:
+                raise ValueError(
+                    f"Mixed devices: {self.describe(first)} is on {first.device} but "
+                    f"{self.describe(tensor)} is on {tensor.device}. Move both losses and the "
+                    "hyperparameters to one device."
+                )
+
+    def bystanders(self) -> list[Tensor]:
+        """Trainable parameters of the modules that are neither inner nor hyperparameters."""
+        if len(self._names) == sum(t in self._names for t in (*self.params, *self.hyperparams)):
+            return []
+        taken = {*self.params, *self.hyperparams}
+        return [t for t in reversed(self._names) if t.requires_grad and t not in taken]
+
+    def has_strays(self) -> bool:
+        """Whether an inner parameter may belong to a module that the losses do not reveal."""
+        return any(isinstance(p, nn.Parameter) and p not in self._names for p in self.params)
+
+    def is_registered(self, tensor: Tensor) -> bool:
+        return tensor in self._names
+
+    def describe(self, tensor: Tensor) -> str:
+        name = self._names.get(tensor)
+        return f"'{name}'" if name else f"a tensor of shape {tuple(tensor.shape)}"
+
+    def plain_name(self, tensor: Tensor) -> str:
+        """The tensor's name without the parts that DDP, compile and checkpointing add."""
+        parts = self._names.get(tensor, "").split(".")
+        return ".".join(part for part in parts if part not in _WRAPPER_NAMES)
+
+
+def _owner(loss: Loss) -> nn.Module:
+    """The module behind a loss: itself, a method's object, or those a function closes over."""
+    owner = getattr(loss, "__self__", loss)
+    if isinstance(owner, nn.Module):
+        return owner
+    return nn.ModuleList(item for item in referenced_by(loss) if isinstance(item, nn.Module))
+
+
+def _candidates(
+    lower: nn.Module, hyperparams: Sequence[Tensor], given: Iterable[Tensor] | None
+) -> list[Tensor]:
+    """The inner parameters, frozen or not."""
+    if given is None:
+        outer = set(hyperparams)
+        candidates: list[Tensor] = [p for p in lower.parameters() if p not in outer]
+    else:
+        candidates = [given] if isinstance(given, Tensor) else list(given)
+    for tensor in candidates:
+        if not isinstance(tensor, Tensor) or not tensor.is_leaf:
+            kind = "a computed tensor" if isinstance(tensor, Tensor) else type(tensor).__name__
+            raise TypeError(f"`params` must hold leaf tensors such as nn.Parameter, got {kind}.")
+        if nn.parameter.is_lazy(tensor):
+            raise ValueError("The model has lazy parameters. Run one forward pass first.")
+        if tensor.requires_grad and tensor.is_complex():
+            raise ValueError("Complex parameters are not supported. Store them as pairs of reals.")
+    if not any(p.requires_grad for p in candidates):
+        raise ValueError(
+            "There are no inner parameters to train. Make the model an attribute of the lower "
+            "loss with at least one weight that requires grad, or pass `params=`."
+        )
+    return list(dict.fromkeys(candidates))

@@ -1,0 +1,137 @@
+"""Tensors and modules that FSDP2 has sharded."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, cast
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torch_af2ba.model.swapping import swapped
+
+if TYPE_CHECKING:
+    from torch.distributed.tensor import DeviceMesh, DTensor, Placement
+
+_PLAIN = (Tensor, nn.Parameter)
+
+
+def loaded_class(module: str, name: str) -> Any:
+    """A class that the user has imported, or () to match nothing. These imports are slow."""
+    return getattr(sys.modules.get(module), name, ())
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    if type(tensor) in _PLAIN:  # asked of every tensor in every step
+        return False
+    return isinstance(tensor, loaded_class("torch.distributed.tensor", "DTensor"))
+
+
+def local(tensor: Tensor) -> Tensor:
+    """This rank's part of a tensor, sharing its memory."""
+    return cast("DTensor", tensor)._local_tensor if is_sharded(tensor) else tensor
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """A small tensor computed from sharded ones, in full on every rank."""
+    return cast("DTensor", tensor).full_tensor() if is_sharded(tensor) else tensor
+
+
+def sums_of_squares(tensors: Sequence[Tensor], kept_dims: Sequence[int | None]) -> Tensor:
+    """Each tensor's squares summed over all but one dimension, or all, and joined end to end.
+
+    Shards stay where they are: one small all-reduce gives the values, and each rank's gradient
+    reaches its own shard.
+    """
+    parts, summed = [], []
+    for tensor, kept in zip(tensors, kept_dims, strict=True):
+        if kept is not None and any(p.is_shard(kept) for p in getattr(tensor, "placements", ())):
+            tensor = whole(tensor)  # a vector, as FSDP2 shards by default
+        mine = cast("DTensor", tensor).to_local() if is_sharded(tensor) else tensor
+        others = [dim for dim in range(mine.dim()) if dim != kept]
+        parts.append((mine.square().sum(others) if others else mine.square()).reshape(-1))
+        summed.append(tensor)
+    sums = torch.cat(parts)
+    if not any(map(is_sharded, summed)):
+        return sums
+    group = group_of(next(filter(is_sharded, summed)))
+    size = dist.get_world_size(group)
+    with torch.no_grad():
+        pairs = zip(parts, summed, strict=True)
+        totals = torch.cat([part * (count_shards(tensor) / size) for part, tensor in pairs])
+        dist.all_reduce(totals, group=group)
+        mine = sums.clone()
+    return totals + (sums - mine)
+
+
+def group_of(tensor: Tensor) -> dist.ProcessGroup | None:
+    mesh = cast("DTensor", tensor).device_mesh
+    return mesh.get_group() if mesh.ndim == 1 else dist.group.WORLD
+
+
+def count_shards(tensor: Tensor) -> int:
+    if not is_sharded(tensor):
+        return 1
+    sharded = cast("DTensor", tensor)
+    layout = zip(sharded.device_mesh.shape, sharded.placements, strict=True)
+    return math.prod(size for size, placement in layout if not placement.is_replicate())
+
+
+def as_shard(part: Tensor, param: Tensor, shape: Sequence[int], leading: int = 0) -> Tensor:
+    """Label `part` as this rank's share of a tensor of `shape`, split as `param` is.
+
+    Checkpoint writers need the label to reshard. `leading` dimensions come before those of `param`.
+    """
+    if not is_sharded(param):
+        return part
+    from torch.distributed.tensor import DTensor
+
+    mesh, placements = _layout(param, leading)
+    stride = torch.empty(shape, device="meta").stride()
+    return DTensor.from_local(part, mesh, placements, shape=torch.Size(shape), stride=stride)
+
+
+def split_like(saved: Tensor, param: Tensor, leading: int = 0) -> Tensor:
+    """Split a saved tensor as `param` is, unless it already is."""
+    if is_sharded(saved) or not is_sharded(param):
+        return saved
+    from torch.distributed.tensor import distribute_tensor
+
+    return distribute_tensor(saved.detach(), *_layout(param, leading), src_data_rank=None)
+
+
+def _layout(param: Tensor, leading: int) -> tuple[DeviceMesh, list[Placement]]:
+    from torch.distributed.tensor import Shard
+
+    sharded = cast("DTensor", param)
+    moved = [Shard(p.dim + leading) if isinstance(p, Shard) else p for p in sharded.placements]
+    return sharded.device_mesh, moved
+
+
+def accumulation_aside(modules: Iterable[Any]) -> AbstractContextManager[None]:
+    """Hide the gradients that FSDP2 is accumulating unreduced, and reduce those of the block."""
+    changes: list[tuple[Any, str, Any]] = []
+    for state in (module._get_fsdp_state() for module in modules):
+        changes.append((state._state_ctx, "is_last_backward", True))
+        # Earlier versions of torch have one group for each module at most.
+        groups = getattr(state, "_fsdp_param_groups", None) or [state._fsdp_param_group]
+        for group in filter(None, groups):
+            changes += [(group, flag, True) for flag in ("reduce_grads", "all_reduce_grads")]
+            changes.append((group, "_partial_reduce_output", None))
+            for param in group.fsdp_params:
+                changes.append((param, "unsharded_accumulated_grad", None))
+                if hasattr(param, "_unsharded_param"):
+                    changes.append((param._unsharded_param, "grad", None))
+    return swapped(changes)
+
+
+def reshard(modules: Iterable[nn.Module]) -> None:
+    """Drop gathered weights, which FSDP2 would reuse even after their shards change."""
+    fsdp_module = loaded_class("torch.distributed.fsdp", "FSDPModule")
+    for module in modules:
+        if isinstance(module, fsdp_module):
+            module.reshard()

@@ -1,0 +1,152 @@
+"""The inner parameters as one vector, of which each rank may hold only a part."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+
+from torch_af2ba.model.ranks import Ranks
+from torch_af2ba.model.sharding import as_shard, local, split_like
+
+
+class Space:
+    """Moves weights between the model and flat vectors, and takes products of those vectors.
+
+    Solvers measure vectors only through `products`, so they need not know about shards.
+    """
+
+    def __init__(self, params: Sequence[Tensor], ranks: Ranks) -> None:
+        self.params = list(params)
+        self._ranks = ranks
+        self.device = params[0].device
+        self.dtype = reduce(torch.promote_types, (p.dtype for p in params), torch.float32)
+        self.sizes = [w.numel() for w in self.weights()]
+        self.size = sum(self.sizes)
+        # The same number on every rank, unlike `size`, so choices may depend on it.
+        self.whole_size = sum(p.numel() for p in params)
+        self._zero = torch.zeros(1, device=self.device, dtype=self.dtype)
+        self.nan = torch.full_like(self._zero[0], torch.nan)
+        self.whole_sizes = self.nan.new_tensor([max(p.numel(), 1) for p in params])
+        self._shares = [ranks.share(p) for p in params]
+        self._share_vector = self.nan.new_tensor(self._shares)
+
+    def weights(self) -> list[Tensor]:
+        """This rank's part of each parameter. Write to them only with gradients off."""
+        return [local(p) for p in self.params] if self._ranks.sharded else self.params
+
+    def zeros(self, *leading: int) -> Tensor:
+        return torch.zeros(*leading, self.size, device=self.device, dtype=self.dtype)
+
+    def read(self) -> Tensor:
+        return torch.cat([w.detach().reshape(-1) for w in self.weights()]).to(self.dtype)
+
+    def load(self, vector: Tensor) -> None:
+        """Copy into the model in place, so that hooks, compiled code and cuDNN see no change."""
+        # A rank's shard may be empty, and torch 2.9 unflattens that to the wrong shape.
+        weights = [w for w, size in zip(self.weights(), self.sizes, strict=True) if size]
+        copy_all(weights, _unflatten_dense_tensors(vector, weights))
+        self._ranks.reshard()
+
+    def flatten(self, grads: Sequence[Tensor | None], below: Tensor | None = None) -> Tensor:
+        """Per-parameter gradients as a vector, or as the row below another. None is zero."""
+        parts = list(map(dense, grads, self.params))
+        if self._ranks.sharded:
+            parts = [local(part) for part in parts]
+        if below is not None:
+            rows: Tensor = _flatten_dense_tensors([below, *parts])
+            return rows.view(2, self.size)
+        return torch.cat([part.reshape(-1) for part in parts]).to(self.dtype)
+
+    def products(self, left: Tensor, right: Tensor) -> Tensor:
+        """The inner products of a vector, or of each row of a matrix, with each row of a matrix."""
+        if self._ranks.sharded:
+            return self._ranks.total(torch.nn.functional.linear(left * self._column_shares, right))
+        return right.mv(left) if left.dim() == 1 else torch.nn.functional.linear(left, right)
+
+    def dot(self, left: Tensor, right: Tensor) -> float:
+        return (self.products(left, right[None]) if self._ranks.sharded else left.dot(right)).item()
+
+    def shortened(self, vector: Tensor, most: float) -> Tensor:
+        """Cut a vector to a length, in place. One that is not finite becomes zero."""
+        length = math.sqrt(self.dot(vector, vector))
+        return vector.mul_(min(1.0, most / length)) if 0 < length < math.inf else vector.zero_()
+
+    def gram(self, rows: Tensor) -> list[list[float]]:
+        """All inner products among the rows, in one read from the device."""
+        return self.products(rows, rows).tolist()
+
+    def sum_over_ranks(self, values: Tensor) -> Tensor:
+        """Values from this rank's shards, one a parameter in the last dimension, for the whole."""
+        if not self._ranks.sharded:
+            return values
+        return self._ranks.total(values * self._share_vector)
+
+    def squares(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """The squared norm of each parameter's tensor, left on the device. None is zero."""
+        parts = [self._zero if tensor is None else _values(tensor) for tensor in tensors]
+        return self.sum_over_ranks(torch.stack(torch._foreach_norm(parts, 2, self.dtype)).square())
+
+    def inner_product(self, left: Sequence[Tensor | None], right: Sequence[Tensor]) -> Tensor:
+        """The inner product of per-parameter tensors, left on the device."""
+        products = [
+            self._zero[0]
+            if one is None
+            else local(dense(one, other)).flatten().to(self.dtype) @ other.flatten().to(self.dtype)
+            for one, other in zip(left, right, strict=True)
+        ]
+        return self.sum_over_ranks(torch.stack(products)).sum()
+
+    def export(self, vectors: Tensor) -> list[Tensor]:
+        """Copy the last dimension out into one tensor a parameter, for a checkpoint."""
+        leading = vectors.shape[:-1]
+        pieces = zip(vectors.split(self.sizes, -1), self.weights(), self.params, strict=True)
+        return [
+            as_shard(part.clone().reshape(leading + mine.shape), p, leading + p.shape, len(leading))
+            for part, mine, p in pieces
+        ]
+
+    def restore(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Undo `export`, onto the parameters' device."""
+        leading = tensors[0].shape[: tensors[0].dim() - self.params[0].dim()]
+        parts = [
+            local(split_like(tensor, param, len(leading))).reshape(*leading, size)
+            for tensor, param, size in zip(tensors, self.params, self.sizes, strict=True)
+        ]
+        return torch.cat(parts, -1).to(self.device, self.dtype)
+
+    @cached_property
+    def _column_shares(self) -> Tensor | float:
+        if len(set(self._shares)) == 1:
+            return self._shares[0]
+        columns = self.zeros()
+        for part, share in zip(columns.split(self.sizes), self._shares, strict=True):
+            part.fill_(share)
+        return columns
+
+
+def dense(grad: Tensor | None, like: Tensor) -> Tensor:
+    """A gradient that may be missing or sparse, in full."""
+    return torch.zeros_like(like) if grad is None else grad.to_dense() if grad.is_sparse else grad
+
+
+def _values(tensor: Tensor) -> Tensor:
+    return tensor.coalesce().values() if tensor.is_sparse else local(tensor)
+
+
+def cloned(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Copies of floating-point tensors, made by one kernel."""
+    return list(torch._foreach_mul(list(tensors), 1))
+
+
+def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """One kernel for each pair of dtypes. On CUDA, some versions of torch misread mixed lists."""
+    groups: dict[tuple[torch.dtype, torch.dtype], list[tuple[Tensor, Tensor]]] = {}
+    for target, source in zip(targets, sources, strict=True):
+        groups.setdefault((target.dtype, source.dtype), []).append((target, source))
+    for pairs in groups.values():
+        torch._foreach_copy_([target for target, _ in pairs], [source for _, source in pairs])

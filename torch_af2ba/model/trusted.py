@@ -1,0 +1,111 @@
+"""The trusted batches that the optimizer draws for itself."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, suppress
+from typing import Any
+
+import torch
+
+from torch_af2ba.batches import map_tensors, out_of_batches
+from torch_af2ba.model.randomness import seeded
+from torch_af2ba.model.swapping import swapped
+
+_END = object()
+
+
+class TrustedBatches:
+    """Goes through a loader again and again.
+
+    It draws from random streams of its own, so training gets the numbers that it would get in a
+    plain loop, and a resumed run can find its place again.
+    """
+
+    def __init__(self, loader: Iterable[Any], to_device: bool = True, salt: int = 0) -> None:
+        if not (isinstance(loader, Iterable) or hasattr(loader, "__getitem__")):
+            kind = type(loader).__name__
+            raise TypeError(f"upper_loader must be an iterable of batches, got {kind}.")
+        self.loader, self._to_device = loader, to_device
+        self._generators = _generators_of(loader)
+        seed = (self._generators or [torch.default_generator])[0].initial_seed()
+        self._seed, self._epoch, self._position = (seed + salt) % 2**32, 0, 0
+        self._iterator: Iterator[Any] | None = None
+        self._waiting: list[Any] = []
+
+    def peek(self, device: torch.device) -> Any:
+        """The next batch. It stays the next until `advance`, so a failed step keeps it."""
+        while not self._waiting:
+            try:
+                batch = self._draw(device)
+            except Exception:
+                self._position += 1  # A row that cannot be read must not block those after it.
+                raise
+            except BaseException:
+                self._iterator = None
+                raise
+            if batch is not _END:
+                move = (lambda t: t.to(device, non_blocking=t.is_cpu)) if self._to_device else None
+                self._waiting = [map_tensors(batch, move) if move else batch]
+            elif not self._position:
+                raise out_of_batches("upper_loader", self._epoch)
+            else:
+                self._epoch, self._position = self._epoch + 1, 0
+                self._iterator = None
+        return self._waiting[0]
+
+    def advance(self) -> None:
+        self._position, self._waiting = self._position + len(self._waiting), []
+
+    def _draw(self, device: torch.device) -> Any:
+        if self._iterator is None:
+            self._iterator = self._start_epoch(device)
+            for position in range(self._position):
+                with suppress(Exception):  # It was reported when it was first met.
+                    self._next(position, device)
+        return self._next(self._position, device)
+
+    def _start_epoch(self, device: torch.device) -> Iterator[Any]:
+        sampler = getattr(self.loader, "sampler", None)
+        for owner in (self.loader, sampler):
+            if set_epoch := getattr(owner, "set_epoch", None):
+                set_epoch(self._epoch)
+        if (
+            getattr(self.loader, "persistent_workers", False)
+            and getattr(self.loader, "_iterator", None) is None
+        ):
+            # Starting the workers draws a number, which a resumed run must not take from the epoch.
+            with seeded(self._seed, device, self._generators):
+                iter(self.loader)
+        with seeded(self._seed_at(-1), device, self._generators):
+            return iter(self.loader)
+
+    def _next(self, position: int, device: torch.device) -> Any:
+        assert self._iterator is not None
+        with seeded(self._seed_at(position), device, self._generators), _unannounced(self.loader):
+            return next(self._iterator, _END)
+
+    def _seed_at(self, position: int) -> int:
+        return zlib.crc32(f"{self._seed} {self._epoch} {position}".encode())
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self._seed, "epoch": self._epoch, "position": self._position}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self._seed, self._epoch, self._position = saved["seed"], saved["epoch"], saved["position"]
+        self._iterator, self._waiting = None, []
+
+
+def _unannounced(loader: Any) -> AbstractContextManager[None]:
+    """Accelerate takes the last loader that started for the training loader, and must not."""
+    state, name = getattr(loader, "gradient_state", None), "dataloader_references"
+    return swapped([] if state is None else [(state, name, getattr(state, name))])
+
+
+def _generators_of(loader: object) -> list[torch.Generator]:
+    """Those of a loader and its samplers. The training loader may share them."""
+    parts = [getattr(loader, name, None) for name in ("sampler", "batch_sampler")]
+    found = [generator for part in parts if part is not None for generator in _generators_of(part)]
+    own = getattr(loader, "generator", None)
+    return list(dict.fromkeys([own, *found] if isinstance(own, torch.Generator) else found))

@@ -1,0 +1,223 @@
+"""Builds the parts of a BilevelOptimizer from its arguments, and saves and loads them together."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_af2ba import checkpoint, options
+from torch_af2ba.compat.formats import Saved
+from torch_af2ba.compat.pickles import upgraded
+from torch_af2ba.fullbatch import methods
+from torch_af2ba.fullbatch.algorithm import FullBatch
+from torch_af2ba.fullbatch.convergence import Convergence
+from torch_af2ba.minibatch.optimizers import InnerOptimizers, as_optimizers, tensors_of
+from torch_af2ba.minibatch.probe import Probe
+from torch_af2ba.minibatch.training import Training
+from torch_af2ba.model import Loss, Problem
+from torch_af2ba.model.trusted import TrustedBatches
+from torch_af2ba.outer.interface import OuterRule
+from torch_af2ba.outer.moves import Moves, Progress
+
+
+class Parts:
+    """With inner="auto" there is a full-batch method and minibatch training, and else just one."""
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        losses: tuple[Loss, Loss],
+        params: Iterable[Tensor] | None,
+        inner: Any,
+        given: options.Options,
+        upper_loader: Iterable[Any] | None,
+    ) -> None:
+        self.options, self._inner, self._modes = given, inner, set[str]()
+        self.full_batch = methods.choose(inner, given)
+        is_auto = isinstance(inner, str) and inner == "auto"
+        source = (
+            InnerOptimizers(None if is_auto else inner) if is_auto or not self.full_batch else None
+        )
+        held = tensors_of(as_optimizers(inner)) if params is None else []
+        hyperparams = tensors_of([optimizer])
+        self.problem = problem = Problem(losses, hyperparams, held or params)
+        self.trusted = None if upper_loader is None else TrustedBatches(upper_loader)
+        self.moves = Moves(optimizer, given.warmup, given.outer_every)
+        self.probe, self._shares_model = Probe(problem, self.moves, given), bool(held)
+        self._training = source and Training(self.probe, source, given, self._shares_model)
+        if not is_auto:
+            self.full_batch_for(batched=False, check_only=True)
+        if source and not is_auto:
+            source.of(problem.roles)
+        if held and (others := problem.roles.bystanders()):
+            warnings.warn(
+                f"The inner optimizer lacks {len(others)} trainable parameters, such as "
+                f"{problem.roles.describe(others[0])}. They get their gradients, for you to step, "
+                "but the hypergradient takes them for constants. Pass all optimizers as a list.",
+                stacklevel=3,
+            )
+
+    def full_batch_for(self, batched: bool, check_only: bool = False) -> FullBatch | None:
+        """The full-batch method, if it is the one for a step with or without batches."""
+        chosen = None if batched and self._training else self.full_batch
+        if chosen is None:
+            self._use(options.MINIBATCH)
+        elif self.options.grad_scaler and not check_only:
+            raise ValueError(
+                "grad_scaler works only with minibatches and a torch optimizer: a line search "
+                "cannot skip a step. Leave it out, and use bfloat16 or float32."
+            )
+        else:
+            self._use(options.PUBLISHED if chosen.planned_steps else options.FULL_BATCH)
+        return chosen
+
+    def training(self) -> Training:
+        if not self._training:
+            raise AttributeError(
+                "Only minibatch training has an inner_optimizer. Pass inner= a torch optimizer or "
+                "a function that builds one."
+            )
+        return self._training
+
+    def probe_for_loop(self) -> Probe:
+        if options.PROBE not in self._modes:
+            if not self._training:
+                raise ValueError(
+                    "probe() learns beside your own optimizer, so it cannot use a full-batch "
+                    "solver. Pass your optimizer as inner=, or leave inner out."
+                )
+            if self.problem.ranks.is_left_out():
+                warnings.warn(
+                    "This is one of several processes, but the losses hold no DDP or FSDP2 model, "
+                    "so each will learn its own hyperparameters. Build the losses on the wrapped "
+                    "model, or pass process_group=torch.distributed.group.WORLD.",
+                    stacklevel=3,
+                )
+            self._use(options.PROBE)
+        return self.probe
+
+    def _use(self, mode: str) -> None:
+        if mode not in self._modes:
+            self._modes.add(mode)
+            self.options.warn_of_ignored(mode)
+
+    @contextmanager
+    def drawing_from(self, loader: Iterable[Any] | None) -> Iterator[None]:
+        """Take trusted batches from another loader, if there is one, just as it yields them."""
+        own = self.trusted
+        if loader is not None:
+            self.trusted = TrustedBatches(loader, to_device=False, salt=self.moves.progress.steps)
+        try:
+            yield
+        finally:
+            self.trusted = own
+
+    def follow_model(self) -> None:
+        """Fit the state to parameters that have been added, unfrozen, moved or cast."""
+        problem, training = self.problem, self._training
+        if training and training.inner.follow(problem.roles, options.PROBE in self._modes):
+            problem.refresh()
+            training.widen()
+            self.probe.state = None
+            if self.full_batch:
+                self.full_batch.state = None
+        elif problem.refresh() and self.moves.progress.steps:
+            self.load(self.save())
+            if self.full_batch:
+                self.full_batch.reopen()
+
+    def add_hyperparams(self, added: Sequence[Tensor]) -> None:
+        self.follow_model()
+        self.problem.roles.add_hyperparams(added)
+        self.problem.refresh()
+        if self.full_batch:
+            self.full_batch.reopen()
+
+    def likely_rule(self) -> OuterRule:
+        if self._is_minibatch() or not self.full_batch:
+            return self.probe.rule
+        return self.full_batch.noisy_outer if self._is_batched() else self.full_batch.outer
+
+    def _is_batched(self) -> bool:
+        """Before the first step it guesses, since distributed loaders fill a state in place."""
+        if self.moves.progress.steps:
+            return not (self.full_batch and self.full_batch.state) or bool(self.probe.state)
+        return bool(self.trusted) or self.problem.needs_batch("lower") is not False
+
+    def _is_minibatch(self) -> bool:
+        training = self._training
+        return bool(training and (training.steps or not self.full_batch or self._is_batched()))
+
+    def header(self) -> Saved:
+        self.follow_model()
+        if self.full_batch:
+            return checkpoint.header(self.problem.roles, self.full_batch.name)
+        kinds = (type(one).__name__ for one in self.training().inner.of(self.problem.roles))
+        return checkpoint.header(self.problem.roles, f"inner={'+'.join(kinds)}")
+
+    def save(self, with_optimizers: bool = True) -> Saved:
+        header, modes, full_batch = self.header(), {}, self.full_batch
+        if self._is_minibatch():
+            # A loop that only probes has no use for the default optimizer. A sharded checkpoint
+            # keeps its place all the same, since a fresh state that is loaded in place has it.
+            unused = self.moves.progress.steps and not self.training().inner.built
+            with_optimizers &= not unused or self.problem.ranks.sharded
+            modes["minibatch"] = self.probe.save() | self.training().save(with_optimizers)
+        if full_batch and (full_batch.state or not modes):
+            modes[full_batch.inner.name] = full_batch.save(self.problem)
+        convergence = full_batch.convergence if full_batch else Convergence()
+        return header | {
+            "progress": convergence._asdict() | self.moves.progress._asdict(),
+            "modes": modes,
+            "trusted": self.trusted.state_dict() if self.trusted else None,
+        }
+
+    def load(self, saved: Saved) -> None:
+        progress, modes, full_batch = saved["progress"], saved["modes"], self.full_batch
+        self.probe.state = None
+        if minibatch := modes.get("minibatch"):
+            self.training().load(minibatch)
+            self.probe.load(minibatch)
+        if full_batch:
+            mode = modes.get(full_batch.inner.name) if progress["steps"] else None
+            full_batch.state = mode and full_batch.inner.load(self.problem, mode)
+            full_batch.convergence = Convergence(*(progress[name] for name in Convergence._fields))
+        if not progress["steps"]:
+            self.probe.state = None
+        if self.trusted and saved.get("trusted"):
+            self.trusted.load_state_dict(saved["trusted"])
+        self.moves.progress = Progress(*(progress[name] for name in Progress._fields))
+
+    def pickled(self) -> Saved:
+        """The user's objects, the options by name, and the checkpoint without those objects."""
+        problem, inner = self.problem, self._inner
+        built = self._training.inner.built if self._training else []
+        is_default = bool(self._training and self._training.inner.is_default)
+        return {
+            "losses": [problem.losses["upper"], problem.losses["lower"]],
+            "params": None if self._shares_model else problem.roles.candidates(),
+            "inner": inner._asdict() if isinstance(inner, methods.Published) else inner,
+            "options": self.options._asdict(),
+            "upper_loader": self.trusted and self.trusted.loader,
+            "checkpoint": self.save(with_optimizers=False),
+            "optimizers": built,
+            "is_default": is_default,
+        } | ({} if self.full_batch else {"inner": built})
+
+    @staticmethod
+    def unpickled(optimizer: Optimizer, pickled: Saved) -> Parts:
+        inner, (upper, lower) = pickled["inner"], pickled["losses"]
+        inner = methods.Published(**inner) if isinstance(inner, dict) else inner
+        given, loader = options.Options(**pickled["options"]), pickled["upper_loader"]
+        with warnings.catch_warnings(action="ignore"):  # The user has had them once.
+            parts = Parts(optimizer, (upper, lower), pickled["params"], inner, given, loader)
+        if pickled["optimizers"]:
+            source = parts.training().inner
+            source.built, source.is_default = pickled["optimizers"], pickled["is_default"]
+        parts.load(upgraded(optimizer, pickled, parts.problem.space, given))
+        return parts

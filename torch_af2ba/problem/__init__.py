@@ -1,8 +1,0 @@
-"""The only code that calls the user's modules or other ranks."""
-
-from torch_af2ba.problem.passes import Batches, Gradients, Level, Pass
-from torch_af2ba.problem.problem import Problem
-from torch_af2ba.problem.roles import Loss
-from torch_af2ba.problem.space import Space
-
-__all__ = ["Batches", "Gradients", "Level", "Loss", "Pass", "Problem", "Space"]
