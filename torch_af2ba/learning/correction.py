@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 import torch
 import torch.nn.functional as F
@@ -65,6 +66,16 @@ class LabelCorrection(nn.Module):
         """Fit the tables to all the training rows by EM. The teacher should be calibrated."""
         n_sources, n_classes, _ = self.log_table.shape
         sources = self._checked(teacher, labels, sources)
+        if (outside := (labels < 0) | (labels >= n_classes)).any():
+            raise ValueError(
+                f"Labels must count from 0 to {n_classes - 1}, got {int(labels[outside][0])}. If "
+                "that means no label, leave those rows out."
+            )
+        if are_distributions(teacher):
+            warnings.warn(
+                "`teacher` holds probabilities, but is read as logits. Pass their logarithm.",
+                stacklevel=3,
+            )
         uniform = teacher.new_full((n_classes, n_classes), -math.log(n_classes))
         posterior = teacher.softmax(-1)
         for _ in range(_EM_ROUNDS):
@@ -107,6 +118,11 @@ class LabelCorrection(nn.Module):
         if sources is None and n_sources > 1:
             raise ValueError(f"There are tables for {n_sources} sources, so pass `sources`.")
         return torch.zeros_like(labels) if sources is None else sources
+
+
+def are_distributions(table: Tensor) -> bool:
+    """Whether every row is made of probabilities that sum to 1."""
+    return bool((table >= 0).all() and ((table.float().sum(-1) - 1).abs() < 1e-4).all())
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from torch_af2ba.errors import NonFiniteError
 from torch_af2ba.learning.examples import Examples, logits_of, unwrapped
 from torch_af2ba.learning.noisy.mixup import blend, can_blend, draw_shares
+from torch_af2ba.learning.noisy.outputs import choose_inverse
 from torch_af2ba.learning.noisy.rows import Rows
 from torch_af2ba.minibatch.optimizers import OptimizerFactory, as_optimizers
 
@@ -44,9 +45,13 @@ class Network:
             math.inf if a.kind is a.VAR_POSITIONAL else a.kind < a.VAR_POSITIONAL for a in arguments
         )
         self._labelled_classes = int(rows.labels.max()) + 1
-        sample = rows.train[:: max(len(rows.train) // _SAMPLE_ROWS, 1)]
+        self._sample = sample = rows.train[:: max(len(rows.train) // _SAMPLE_ROWS, 1)]
         self.mixup = mixup and can_blend(rows.inputs(sample), len(sample))
-        self.n_classes = self.predict(rows.trusted[:2]).shape[1]
+        # Some models apply their softmax in eval mode only, so each mode has its own inverse.
+        self._inverses: dict[bool, Callable[[Tensor], Tensor] | None] = {}
+        with keeping_modes(model):
+            model.eval()
+            self.n_classes = self.logits(rows.inputs(rows.trusted[:2])).shape[1]
         self.params = [param for param in model.parameters() if param.requires_grad]
 
     def logits(self, inputs: Any) -> Tensor:
@@ -61,6 +66,10 @@ class Network:
             got = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
             raise TypeError(f"The model must return logits of shape (rows, classes), got {got}.")
         logits = logits.float().reshape(len(logits), -1)
+        if self.model.training not in self._inverses:
+            self._inverses[self.model.training] = choose_inverse(logits)
+        if inverse := self._inverses[self.model.training]:
+            logits = inverse(logits)
         return logits if logits.shape[1] > 1 else nn.functional.pad(logits, (1, 0))
 
     def _pick(self, outputs: Sequence[Any]) -> Any:
@@ -81,9 +90,17 @@ class Network:
             shares = draw_shares(len(rows), self.rows.device) if mixup and self.mixup else None
             yield Batch(rows, blend(self.rows.inputs(rows), shares), shares)
 
-    @torch.no_grad()
     def predict(self, rows: Tensor) -> Tensor:
         """Log probabilities, on the CPU."""
+        return self._evaluate(rows).log_softmax(1).cpu()
+
+    def seems_to_return_probabilities(self) -> bool:
+        """For a trained model: whether what is read as logits never leaves the range 0 to 1."""
+        logits = self._evaluate(self._sample)
+        return not self._inverses[False] and bool(((logits >= 0) & (logits <= 1)).all())
+
+    @torch.no_grad()
+    def _evaluate(self, rows: Tensor) -> Tensor:
         with keeping_modes(self.model):
             self.model.eval()
             # Even parts leave no last batch of one row, which a model's squeeze() would flatten.
@@ -96,7 +113,7 @@ class Network:
                 "The model's logits are NaN or infinite. Look for NaNs in the inputs, or lower the "
                 "learning rate in `inner`."
             )
-        return logits.log_softmax(1).cpu()
+        return logits
 
     def fit(
         self,

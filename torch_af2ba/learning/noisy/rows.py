@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset
+from torch.utils.data import IterableDataset, Subset
 
 from torch_af2ba.batches import map_tensors
 
@@ -29,7 +30,7 @@ class Rows:
         self._datasets, self._collate = (train, trusted), collate
         self.batch_size, self.device = batch_size, device
         noisy, checked = _read(train, "train_dataset", 2), _read(trusted, "trusted_dataset", 1)
-        self.labels = torch.cat([noisy[:, 0], checked[:, 0]])
+        self.labels = torch.cat([noisy[:, 0], _renumbered(checked[:, 0], trusted, train)])
         self.train, self.trusted = torch.arange(len(self.labels)).split([len(noisy), len(checked)])
         self.sources = torch.zeros_like(self.labels)
         if noisy.shape[1] > 1:
@@ -41,7 +42,8 @@ class Rows:
             name = "train_dataset" if row < len(self.train) else "trusted_dataset"
             raise ValueError(
                 f"{name} has the label {int(self.labels[row])}, but the model scores {n_classes} "
-                f"classes. Number the labels from 0 to {n_classes - 1}."
+                f"classes. Number the labels from 0 to {n_classes - 1}, alike in both data sets. "
+                "If that label means no label, leave those rows out."
             )
 
     def inputs(self, rows: Tensor) -> Any:
@@ -59,6 +61,33 @@ class Rows:
                 waiting = torch.cat([waiting, pool[torch.randperm(len(pool))]])
             yield waiting[: self.batch_size]
             waiting = waiting[self.batch_size :]
+
+
+def _renumbered(labels: Tensor, trusted: Any, train: Any) -> Tensor:
+    """The trusted labels in the training set's numbering, if both data sets name their classes.
+
+    An `ImageFolder` numbers the subfolders that it finds, so an absent class shifts the rest.
+    """
+    ours, theirs = _class_numbers(train), _class_numbers(trusted)
+    names = {number: name for name, number in theirs.items()}
+    is_alike = all(ours[name] == theirs[name] for name in ours.keys() & theirs.keys())
+    # Labels that `class_to_idx` does not list have been renumbered by the user already.
+    if is_alike or not names.keys() >= set(labels.tolist()):
+        return labels
+    if extra := [name for name in theirs if name not in ours]:
+        raise ValueError(
+            f"The two data sets number their classes differently (see class_to_idx), and only "
+            f"trusted_dataset has the class {extra[0]!r}. Give both the same class folders."
+        )
+    return torch.tensor([ours[names[label]] for label in labels.tolist()])
+
+
+def _class_numbers(dataset: Any) -> dict[Any, int]:
+    """torchvision's `class_to_idx`, unless a transform of the labels may have outdated it."""
+    if isinstance(dataset, Subset):
+        return _class_numbers(dataset.dataset)
+    is_transformed = getattr(dataset, "target_transform", None) is not None
+    return {} if is_transformed else dict(getattr(dataset, "class_to_idx", None) or {})
 
 
 def _read(dataset: Any, name: str, columns: int) -> Tensor:
@@ -84,10 +113,15 @@ def _read(dataset: Any, name: str, columns: int) -> Tensor:
 
 
 def _index(value: Any, what: str) -> int:
-    try:
+    cure = ""
+    with suppress(OverflowError, RuntimeError, TypeError, ValueError):
         number = value.item() if hasattr(value, "item") else value
         if int(number) == number >= 0:
             return int(number)
-    except (OverflowError, RuntimeError, TypeError, ValueError):
-        pass
-    raise ValueError(f"{what} must be one whole number, counted from 0, got {value!r}.")
+        if number < 0:
+            cure = (
+                f" If {number} marks a missing value, as for a row with no label, leave those rows "
+                "out with torch.utils.data.Subset. Otherwise renumber, so that -1 and 1 become 0 "
+                "and 1."
+            )
+    raise ValueError(f"{what} must be one whole number, counted from 0, got {value!r}.{cure}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from itertools import count
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch_af2ba.learning.noisy.mixup import blend
 from torch_af2ba.learning.noisy.network import Batch, Network
 from torch_af2ba.learning.noisy.rows import Rows
+from torch_af2ba.learning.numbering import contradiction
 
 FOLDS = 3
 # The exponent q of generalised cross-entropy, (1 - p^q) / q, at its usual value.
@@ -62,6 +64,7 @@ def train_teachers(network: Network, steps: Steps) -> Teachers:
     rows, start = network.rows, network.save()
     network.fit(rows.train, steps.noisy, _robust_loss(network, steps.noisy), average=True)
     noisy, trained = network.predict(torch.cat([rows.train, rows.trusted])), network.save()
+    _warn_of_misreadings(network, noisy.argmax(1))
     folds = list(map(Fold, _dealt(rows, rows.train), _dealt(rows, rows.trusted)))
     experts = torch.stack([noisy] * 3, -1)
     for fold in folds:
@@ -78,6 +81,21 @@ def train_teachers(network: Network, steps: Steps) -> Teachers:
     powers = _stack(experts[rows.trusted], rows.labels[rows.trusted], known)
     log_probs = (experts[: len(rows.train)] @ powers).log_softmax(1)
     return Teachers(folds, log_probs, float(powers[0] / (powers[0] + powers[2])))
+
+
+def _warn_of_misreadings(network: Network, predicted: Tensor) -> None:
+    """The noisy expert is the first model that can show these, early in the run."""
+    rows = network.rows
+    sides = (both[side] for side in (rows.train, rows.trusted) for both in (rows.labels, predicted))
+    given, fitted, trusted, of_trusted = sides
+    if doubt := contradiction(given, fitted, trusted, of_trusted, range(network.n_classes)):
+        warnings.warn(doubt, stacklevel=4)
+    if network.seems_to_return_probabilities():
+        warnings.warn(
+            "After some training, the model's outputs all lie between 0 and 1, and they are read "
+            "as logits. If they are probabilities, remove the last sigmoid or softmax.",
+            stacklevel=4,
+        )
 
 
 def classes_among(network: Network, rows: Tensor) -> Tensor:

@@ -65,10 +65,12 @@ def train_with_noisy_labels(
     given 600 steps and six epochs or more. If anything fails, the first weights are put back.
 
     Args:
-        model: Returns logits, or something that holds `logits`. Batches go to its device.
+        model: Returns logits, or something that holds `logits`. A last softmax or sigmoid is
+            recognised and undone. Batches go to its device.
         train_dataset: Map-style, with items (inputs, label) or (inputs, label, source). Labels and
             sources count from 0. Inputs are a tensor, a tuple or a mapping.
-        trusted_dataset: Items (inputs, label) whose labels are right. Three at least.
+        trusted_dataset: Items (inputs, label) whose labels are right. Three at least. If both data
+            sets have torchvision's `class_to_idx`, their classes are matched by name.
         steps: What you would give plain training.
         batch_size: Rows in a step.
         inner: Builds an optimizer from a list of parameters, once for each stage. By default,
