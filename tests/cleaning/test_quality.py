@@ -38,7 +38,9 @@ def test_finds_errors_made_by_a_rule_that_a_model_can_learn():
 
 def test_undoes_two_swapped_classes():
     data = blobs(noise=0)
-    found = find(*data._replace(given=np.array([1, 0, 2])[data.truth]))
+    swapped = np.array([1, 0, 2])[data.truth]
+    with pytest.warns(UserWarning, match="0 is 1, 1 is 0"):  # It cannot tell which side is wrong.
+        found = find_label_errors(data.x, swapped, *data[2:4], progress=False)
     assert np.mean(found.suggested_label == data.truth) > 0.96
 
 

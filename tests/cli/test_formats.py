@@ -4,6 +4,7 @@ import bz2
 import csv
 import gzip
 import io
+import json
 import lzma
 import pickle
 import tarfile
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from tests.cli.fish import HEADER, TRAIN, TRUSTED, TRUTH, as_csv, changed, load, save
@@ -139,6 +141,53 @@ def test_a_huge_line_is_refused(af2ba, monkeypatch, data, unit):
     monkeypatch.setattr(limits, "MAX_COLUMNS", 100)
     Path("train.csv").write_bytes(data)
     assert f"0 {unit}" in af2ba.refuses(CLEAN)
+
+
+PAGES = ["a" * 1000, "b" * 1000] * 300
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        pa.array(PAGES),
+        pa.array(PAGES).dictionary_encode(),
+        pa.array(PAGES, pa.large_binary()),
+        pa.array([[page] for page in PAGES]),
+        pa.array([{"page": {"text": page}} for page in PAGES]),
+        pa.array([[("text", page)] for page in PAGES], pa.map_(pa.string(), pa.string())),
+        pa.array([[0.0] * 250] * 600),
+    ],
+    ids=lambda cells: str(cells.type)[:12],
+)
+def test_parquet_is_measured_as_it_would_be_in_memory(af2ba, monkeypatch, cells):
+    pq.write_table(pa.table({"a.b": cells, "label": ["a", "b"] * 300}), "train.parquet")
+    monkeypatch.setattr(limits, "MAX_BYTES", 700_000)
+    assert len(read_table(Path("train.parquet"), ["label"])) == 600
+    monkeypatch.setattr(limits, "MAX_BYTES", 500_000)
+    monkeypatch.delattr(pq.ParquetFile, "read")
+    assert "over the limit of 500,000 bytes" in af2ba.refuses("pick train.parquet --out s.csv")
+
+
+RECORDS = [{"x": {"y": n}, "label": "a"} for n in range(400)]
+LARGE = {
+    "csv": "x,label\n" + "1,a\n\n,\n" * 400,
+    "quoted csv": "x,label\n" + '"1,\n2",a\n' * 400,
+    "json lines": "\n{}\n".join(map(json.dumps, RECORDS)),
+    "json": json.dumps(RECORDS),
+    "indented json": json.dumps(RECORDS, indent=2),
+}
+
+
+@pytest.mark.parametrize("kind", LARGE)
+@pytest.mark.parametrize(("limit", "size"), [("MAX_ROWS", 400), ("MAX_CELLS", 800)])
+def test_a_large_file_is_refused_before_it_is_stored(af2ba, monkeypatch, kind, limit, size):
+    Path("large").write_text(LARGE[kind])
+    monkeypatch.setattr(limits, limit, size)
+    assert len(read_table(Path("large"), ["label"])) == 400
+    monkeypatch.setattr(limits, limit, size // 2)
+    monkeypatch.delattr("torch_af2ba.cli.reading.delimited.build_table")
+    Path("large").write_text(LARGE[kind].replace('"y": 1}', "!").replace('"y": 1\n', "!"))
+    assert "over the limit" in af2ba.refuses("pick large --out s.csv")
 
 
 def test_a_file_with_no_header_loses_no_row(af2ba, calls):

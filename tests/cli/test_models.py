@@ -4,12 +4,14 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from PIL import Image
 
 from tests.cli.fish import TRAIN, load, save
 from torch_af2ba.cli.images.files import open_image
+from torch_af2ba.cli.reading import read_table
 
 COLOURS = {"red": (200, 0, 0), "blue": (0, 0, 200)}
 
@@ -60,6 +62,70 @@ def test_a_picked_sheet_of_images_comes_back(af2ba, calls, photos):
     assert next(r for r in load("out.csv") if r["path"] == paths[0])["is_error"] == "True"
     save("sheet.csv", [["red/9.png", "red"]], ["path", "label"])
     assert "has no image 'red/9.png'" in af2ba.refuses(f"{photos} --trusted sheet.csv")
+
+
+def listed(root, form):
+    """The folder as a table, whose `image` column has this form."""
+    paths = sorted(Path(root).glob("*/*.png"))
+    forms = {
+        "path": lambda path: f"../{path}",
+        "windows path": lambda path: str(path).replace("/", "\\"),
+        "bytes": Path.read_bytes,
+        "record": lambda path: {"path": path.name, "bytes": path.read_bytes()},
+        "record of a path": lambda path: {"bytes": None, "path": str(path.resolve())},
+    }
+    return pd.DataFrame({"image": map(forms[form], paths), "label": [p.parent.name for p in paths]})
+
+
+@pytest.mark.parametrize("form", ["path", "windows path", "bytes", "record", "record of a path"])
+def test_a_table_of_images_is_read_as_their_folder_is(af2ba, calls, photos, form):
+    Path("lists").mkdir()
+    for root in ("photos", "checked"):
+        listed(root, form).to_parquet(f"lists/{root}.parquet")
+    af2ba(f"{photos} --trusted checked")
+    tables = "clean lists/photos.parquet --trusted lists/checked.parquet"
+    af2ba(f"{tables} --image-model tiny --report page.html")
+    assert (calls[1].labels, calls[1].trusted_labels) == (calls[0].labels, calls[0].trusted_labels)
+    np.testing.assert_array_equal(calls[1].features, calls[0].features)
+    assert Path("page.html").read_text(encoding="utf-8").count('src="data:image/jpeg') == 12
+
+
+def test_images_beside_other_columns_are_read_on_request(af2ba, calls, photos, monkeypatch):
+    monkeypatch.setattr("torch_af2ba.cli.clean.IMAGE_MODEL", "tiny")
+    for root in ("photos", "checked"):
+        table = listed(root, "windows path")
+        table.assign(size=table.index % 3 / 2).to_csv(f"{root}.csv", index=False)
+    command = "clean photos.csv --trusted checked.csv --no-progress"
+    assert "no image was looked at; to do so: --read-as image=image" in af2ba(command)
+    assert "no image was" not in af2ba(f"{command} --read-as image=image")
+    af2ba(f"{command} --ignore size")
+    without, both, alone = (call.features.shape[1] for call in calls)
+    assert without == 1 and both == alone + 1 > 10
+    Path("checked").rename("moved")
+    assert "checked/blue/0.png: not a file" in af2ba.refuses(f"{command} --ignore size")
+
+
+@pytest.mark.parametrize(
+    ("folders", "labels"),
+    [
+        ("train/a train/b valid/a test/b", "b a b a"),
+        ("Training/a Training/b validation/a", "a b a"),
+        ("test train/a train/b val/a", "- a b a"),
+        ("all/seg_test/seg_test/a all/seg_train/seg_train/b", "a b"),
+        ("train2017/a unsorted val2017/b", "a - b"),
+        ("train/a train/b", "a b"),
+        ("a/test a/train b/test b/train", "a a b b"),
+        ("car/old train/old", "car train"),
+        ("invalid valid", "invalid valid"),
+    ],
+)
+def test_splits_are_not_classes(tmp_path, folders, labels):
+    for folder in folders.split():
+        (tmp_path / folder).mkdir(parents=True)
+        (tmp_path / folder / "1.png").touch()
+    table = read_table(tmp_path, ["label"])
+    assert [label or "-" for label in table.find("label").values()] == labels.split()
+    assert bool(table.notes) == ("/" in folders)
 
 
 def test_folders_and_models_that_cannot_work(af2ba, photos):

@@ -1,6 +1,8 @@
 """Files as people save them must reach the model exactly as the clean file does."""
 
 import csv
+import json
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +41,35 @@ def workbook_with_clutter(rows, path):
     book.save(path)
 
 
+def label_studio_export(rows, path):
+    def annotation(choice, **more):
+        value = {"from_name": "species", "value": {"choices": [choice]}}
+        return {"lead_time": 2.5, "result": [{"value": {"text": ["a remark"]}}, value], **more}
+
+    tasks = []
+    for n, row in enumerate(rows):
+        right, wrong = annotation(row[-1], ground_truth=n % 3 == 0), annotation("Eel")
+        made = [[right, wrong], [wrong, right], [right, wrong | {"was_cancelled": True}]][n % 3]
+        data = dict(zip(HEADER[1:-1], row[1:], strict=False))
+        extra = {"predictions": [wrong], "total_annotations": n % 4}
+        tasks.append({"id": int(row[0]), "annotations": made, "data": data, **extra})
+    path.write_text(json.dumps(tasks))
+
+
+def merged_cells(rows, path):
+    """Neighbours that are equal share a cell, under a merged title and a header of two rows."""
+    book = openpyxl.Workbook()
+    for row in [["Catch"], HEADER, [], *rows]:
+        book.active.append(row)
+    book.active.merge_cells("A1:H1")
+    for place, letter in enumerate("ABCDEFGH"):
+        book.active.merge_cells(f"{letter}2:{letter}3")
+        for _, run in groupby(enumerate(rows, 4), lambda pair, place=place: pair[1][place]):
+            if len(lines := [line for line, _ in run]) > 1:
+                book.active.merge_cells(f"{letter}{lines[0]}:{letter}{lines[-1]}")
+    book.save(path)
+
+
 TEXTS = {
     "tabs": lambda rows: as_csv(rows, delimiter="\t"),
     "all quoted": lambda rows: as_csv(rows, quoting=csv.QUOTE_ALL, lineterminator="\r\n"),
@@ -71,6 +102,8 @@ SAVERS = {
     },
     "xlsx": lambda rows, path: frame(rows).to_excel(path, index=False, engine="openpyxl"),
     "cluttered xlsx": workbook_with_clutter,
+    "merged cells": merged_cells,
+    "Label Studio": label_studio_export,
     "parquet": lambda rows, path: frame(rows).to_parquet(path),
     "narrow parquet": lambda rows, path: (
         frame(rows).astype({"label": "category", "port": "category", "id": "Int32"})
@@ -143,6 +176,39 @@ def test_the_other_file_s_labels_correct_a_wrong_guess(af2ba, calls, legacy):
         Path(name).write_bytes(text.encode("gbk" if name == legacy else "utf-8"))
     assert "read as gb18030" in af2ba("clean train.csv --trusted trusted.csv")
     assert calls[0].labels == calls[0].trusted_labels == list("女男女男")
+
+
+@pytest.mark.parametrize("name", ["annotations", "species"])
+def test_label_studio_s_choice_goes_by_other_names(tmp_path, name):
+    label_studio_export(TRAIN, tmp_path / "tasks.json")
+    table = read_table(tmp_path / "tasks.json", [name])
+    assert table.find(name).values() == [row[-1] for row in TRAIN]
+    assert read_table(tmp_path / "tasks.json", ["data.port"]).find("predictions") is not None
+
+
+@pytest.mark.parametrize(
+    ("result", "cause"),
+    [
+        ({"value": {"choices": ["a", "b"]}}, "multi-label"),
+        ({"value": {"rectanglelabels": ["a"]}}, "no task has Choices"),
+        ("odd", "no task has Choices"),
+    ],
+)
+def test_other_kinds_of_annotation_are_refused(af2ba, result, cause):
+    tasks = [{"data": {"x": n}, "annotations": [{"result": [result]}]} for n in range(9)]
+    Path("tasks.json").write_text(json.dumps(tasks))
+    assert cause in af2ba.refuses("pick tasks.json --out sheet.csv")
+
+
+def test_labels_in_lists_of_records_are_named(af2ba):
+    Path("rows.json").write_text(json.dumps([{"x": n, "label": [{"id": n}]} for n in range(30)]))
+    assert "nested lists of records" in af2ba.refuses("pick rows.json --out sheet.csv")
+
+
+def test_merged_cells_that_were_exported_as_text_draw_a_warning(af2ba):
+    rows = [[n, "" if n % 10 else "abc"[n // 10]] for n in range(30)]
+    Path("rows.csv").write_text(as_csv(rows, ["x", "label"]))
+    assert "cells were merged" in af2ba("pick rows.csv --out sheet.csv")
 
 
 def test_both_tables_may_be_sheets_of_one_workbook(af2ba, calls):

@@ -1,6 +1,8 @@
 import datetime
 import json
 import os
+import subprocess
+import sys
 from decimal import Decimal
 from pathlib import Path
 
@@ -10,7 +12,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.cli.fish import HEADER, TRAIN, TRUSTED, changed, load, save
+from tests.launch import ROOT
 from torch_af2ba.cli.reading import read_table
+from torch_af2ba.cli.writing import ENDINGS
 
 CLEAN = "clean train.csv --trusted trusted.csv"
 RESULTS = ["error_score", "is_error", "suggested_label", "weight"]
@@ -116,6 +120,44 @@ def test_a_failed_write_leaves_the_old_file(af2ba, calls, monkeypatch, failure):
     assert af2ba.run(f"{CLEAN} --out out.csv")[0] != 0
     assert Path("out.csv").read_text() == "old"
     assert sorted(os.listdir()) == ["out.csv", "train.csv", "trusted.csv"]
+
+
+def in_own_process(code):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    line = [sys.executable, "-B", "-c", f"from torch_af2ba.cli import main\n{code}"]
+    return subprocess.run(line, env=environment, capture_output=True, text=True, check=False)
+
+
+def test_a_full_disk_gets_one_line_from_every_writer(af2ba):
+    pytest.importorskip("resource")
+    # A workbook fails at a different stage under each of these limits.
+    runs = [(ending, size) for ending in ENDINGS for size in (0, 1500)] + [(".xlsx", 12_000)]
+    done = in_own_process(f"""import resource
+for ending, size in {runs}:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+    assert main(["pick", "train.csv", "--out", "sheet" + ending]) == 1""")
+    starts = [line.split(": ")[2] for line in done.stderr.splitlines() if ": error: " in line]
+    assert starts == [f"could not write sheet{ending}" for ending, _ in runs], done.stderr
+    assert done.stderr.count("\n") == len(runs) and done.returncode == 0, done.stderr
+    assert sorted(os.listdir()) == ["train.csv", "trusted.csv"]
+
+
+@pytest.mark.skipif(not hasattr(os, "O_TMPFILE"), reason="needs files without a name")
+def test_a_kill_leaves_nothing_behind(af2ba):
+    done = in_own_process("""import os
+os.fsync = lambda _: os.kill(os.getpid(), 9)
+main(["pick", "train.csv", "--out", "sheet.csv"])""")
+    assert done.returncode == -9 and sorted(os.listdir()) == ["train.csv", "trusted.csv"]
+
+
+@pytest.mark.parametrize("has_unnamed_files", [True, False])
+def test_a_replaced_file_keeps_its_permissions(af2ba, calls, monkeypatch, has_unnamed_files):
+    if not has_unnamed_files:
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    Path("out.csv").touch(0o600)
+    af2ba(f"{CLEAN} --out out.csv")
+    assert len(load("out.csv")) == 90 and Path("out.csv").stat().st_mode & 0o777 == 0o600
+    assert len(os.listdir()) == 3
 
 
 def test_a_cell_too_long_for_a_workbook_is_refused_before_the_work(af2ba, calls):

@@ -1,7 +1,5 @@
 """Averages three accounts of the labels: clean, wrong at random, or wrong systematically."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

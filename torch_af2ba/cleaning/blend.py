@@ -52,9 +52,7 @@ class Blend(NamedTuple):
 
 def fit_blend(prior: Blend, *sides: Evidence) -> tuple[Blend, float]:
     """The best blend if the labels are right, and its log posterior."""
-    blend = Blend(
-        *(part.requires_grad_() for part in (prior.free + _LEAST_MIX, prior.bias.clone()))
-    )
+    blend = Blend((prior.free + _LEAST_MIX).requires_grad_(), prior.bias.clone().requires_grad_())
     result = minimize(
         lambda: blend.penalty(prior) + sum(map(blend.loss, sides)), blend, tol=0.1, max_steps=25
     )

@@ -1,7 +1,5 @@
 """Trusted rows whose given label is known too, and which so measure the noise directly."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

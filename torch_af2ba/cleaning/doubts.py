@@ -1,14 +1,14 @@
 """Reasons not to trust a result, in words."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 
 from torch_af2ba.cleaning.checked import tail_chance
 from torch_af2ba.cleaning.labels import MISSING, Labels, examples
 from torch_af2ba.cleaning.pipeline import Outcome
+from torch_af2ba.learning.numbering import contradiction
 
 _FEW_TRUSTED, _FEW_FLAGGED = 20, 0.03
 _CLEAR, _UNLIKELY = 2.0, 0.025  # standard errors, and the matching one-sided p-value
@@ -16,8 +16,21 @@ _SERIOUS, _APART = 0.15, 0.08  # a belief, and a gap between two accounts' rates
 
 
 def doubts(labels: Labels, outcome: Outcome, rate: float, flagged: float) -> Iterator[str]:
-    yield from _about_the_rate(labels, outcome, rate)
     count, before, after = len(labels.trusted), outcome.before, outcome.after
+    given, trusted = map(torch.from_numpy, (labels.given[labels.given != MISSING], labels.trusted))
+    names = labels.classes.tolist()
+    if doubt := contradiction(given, outcome.fitted, trusted, before.predicted, names):
+        yield doubt
+    for mark in labels.marks:
+        if mark not in names:
+            yield f"The label {mark} was read as no label. If it is a class, pass strings."
+        # In a scale such as -1, 0 and 1, the mark is doubted only if it cannot be learned.
+        elif names[-1] != -mark or after.right[labels.trusted == names.index(mark)].mean() < 0.5:
+            yield (
+                f"The label {mark} was read as a class, since trusted rows have it. If it means no "
+                "label, pass None in its place, and leave those trusted rows out."
+            )
+    yield from _about_the_rate(labels, outcome, rate)
     scores = f"{before.right.mean():.1%} before and {after.right.mean():.1%} after"
     gains = after.right.astype(float) - before.right
     # Log loss shows a gain that accuracy is too coarse for, as when both models are always right.

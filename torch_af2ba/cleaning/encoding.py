@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 from sklearn.decomposition import PCA
 from sklearn.kernel_approximation import Nystroem
@@ -23,7 +21,7 @@ _MOST_CLASSES_CURVED = 100
 _ROUNDING = 1e-7
 
 
-class Encoder(ABC):
+class Encoder:
     """Holds NumPy arrays only, so that a pickle outlives the libraries that fitted it.
 
     Attributes:
@@ -36,13 +34,12 @@ class Encoder(ABC):
         self.block = scaler.mostly_zero.astype(np.int64)
 
     def __call__(self, matrix: Matrix) -> Matrix:
-        runs = row_slices(
-            matrix.shape[0], _WIDEST_SPARSE if self._sparse else max(self.width, 2048)
-        )
+        width = _WIDEST_SPARSE if self._sparse else max(self.width, 2048)
+        runs = row_slices(matrix.shape[0], width)
         return stack([self._encode(matrix[run]).astype(np.float32) for run in runs])
 
-    @abstractmethod
-    def _encode(self, matrix: Matrix) -> Matrix: ...
+    def _encode(self, matrix: Matrix) -> Matrix:
+        return self._scaler(matrix)
 
 
 def fit_encoder(parts: list[Matrix], labels: Labels, rng: np.random.Generator) -> Encoder:
@@ -65,9 +62,6 @@ def fit_encoder(parts: list[Matrix], labels: Labels, rng: np.random.Generator) -
 
 class _Columns(Encoder):
     """The scaled columns as they are. Those that are mostly zero form the second block."""
-
-    def _encode(self, matrix: Matrix) -> Matrix:
-        return self._scaler(matrix)
 
 
 class _Components(Encoder):

@@ -16,15 +16,7 @@ from torch_af2ba.cleaning.classifier import Classifier
 from torch_af2ba.cleaning.doubts import doubts
 from torch_af2ba.cleaning.encoding import fit_encoder
 from torch_af2ba.cleaning.labels import MISSING, Labels, encode_labels
-from torch_af2ba.cleaning.matrices import (
-    Matrix,
-    as_csr,
-    as_matrix,
-    check_same_rows,
-    check_width,
-    column_names,
-    is_sparse,
-)
+from torch_af2ba.cleaning.matrices import Matrix, check_same_rows, column_names, read_features
 from torch_af2ba.cleaning.pipeline import clean, count_folds, count_stages
 from torch_af2ba.cleaning.result import LabelErrors
 from torch_af2ba.cleaning.rows import Rows
@@ -56,7 +48,8 @@ def find_label_errors(
 
     Args:
         features: (rows, columns) of numbers at any scale, from NumPy, torch, pandas or SciPy.
-        labels: A string or an integer a row. None or NaN asks for a suggestion.
+        labels: A string or an integer a row. None or NaN asks for a suggestion, as does -1 or
+            -100 if no trusted row has it.
         trusted_features: The same columns for the trusted rows. They should be a random sample,
             or as many of each class, and may also be among the training rows.
         trusted_labels: Their correct labels.
@@ -70,7 +63,14 @@ def find_label_errors(
         raise ValueError(f"seed must be a whole number from 0 up, got {seed!r}.")
     where = _choose_device(device, features)
     coded = encode_labels(labels, trusted_labels, trusted_given_labels)
-    train, trusted = _read_features(features, trusted_features, coded)
+    train, trusted = read_features(features, trusted_features)
+    for side, matrix, name, column in (
+        ("features", train, "labels", coded.given),
+        ("trusted_features", trusted, "trusted_labels", coded.trusted),
+        ("trusted_features", trusted, "trusted_given_labels", coded.trusted_given),
+    ):
+        if matrix.shape[0] != len(column):
+            raise ValueError(f"{side} has {matrix.shape[0]} rows, but {name} has {len(column)}.")
     check_same_rows("labels", features, labels)
     check_same_rows("trusted_labels", trusted_features, trusted_labels)
     for partner in trusted_features, trusted_labels:
@@ -140,24 +140,6 @@ def _with_given_labels(labels: Labels, of_twins: np.ndarray) -> Labels:
     known = of_twins != MISSING
     is_sample = known.mean() > 0.5 and (of_twins != labels.trusted)[known].any()
     return labels._replace(trusted_given=of_twins) if is_sample else labels
-
-
-def _read_features(features: Any, trusted_features: Any, labels: Labels) -> tuple[Matrix, Matrix]:
-    """Both dense, or both sparse."""
-    train = as_matrix("features", features)
-    trusted = as_matrix("trusted_features", trusted_features, column_names(features))
-    check_width("trusted_features", trusted, train.shape[1])
-    for matrix, name, column in (
-        (train, "labels", labels.given),
-        (trusted, "trusted_labels", labels.trusted),
-        (trusted, "trusted_given_labels", labels.trusted_given),
-    ):
-        if matrix.shape[0] != len(column):
-            side = "features" if name == "labels" else "trusted_features"
-            raise ValueError(f"{side} has {matrix.shape[0]} rows, but {name} has {len(column)}.")
-    if is_sparse(train) != is_sparse(trusted):
-        return as_csr(train), as_csr(trusted)
-    return train, trusted
 
 
 def _choose_device(device: str | torch.device | None, features: Any) -> torch.device:

@@ -1,7 +1,5 @@
 """Turns the user's labels into class numbers, and back."""
 
-from __future__ import annotations
-
 import numbers
 import sys
 from collections.abc import Mapping, Set
@@ -13,6 +11,7 @@ import torch
 from torch_af2ba.cleaning.matrices import is_sparse
 
 MISSING = -1
+_MARKS = {-1, -99, -100, -999}  # The usual ways to write "no label" in a column of integers.
 _MOST_CLASSES, _MOST_GRADES, _FEW_ROWS_A_CLASS = 5000, 20, 3
 _FOR_TAGS = "Multi-label data is not supported: check one yes-or-no column for each tag."
 _FOR_NUMBERS = (
@@ -28,6 +27,7 @@ class Labels(NamedTuple):
     given: np.ndarray
     trusted: np.ndarray
     trusted_given: np.ndarray
+    marks: list[int]  # The labels that may mean no label. Those that do are not among the classes.
 
 
 def encode_labels(labels: Any, trusted_labels: Any, trusted_given_labels: Any) -> Labels:
@@ -40,6 +40,10 @@ def encode_labels(labels: Any, trusted_labels: Any, trusted_given_labels: Any) -
             f"trusted_labels has no label in row {trusted.index(None)}. Every trusted row needs "
             "one: leave the unchecked rows out."
         )
+    negative = {label for label in {*given, *before, *trusted} if type(label) is int and label < 0}
+    marks = negative if negative <= _MARKS else set()
+    gaps = marks.difference(trusted)
+    given, before = ([None if c in gaps else c for c in side] for side in (given, before))
     given_classes, trusted_classes = set(given) - {None}, set(trusted)
     if not given_classes:
         raise ValueError("Every entry of labels is missing, so there are no labels to check.")
@@ -65,8 +69,8 @@ def encode_labels(labels: Any, trusted_labels: Any, trusted_given_labels: Any) -
             f"Every trusted row has the class {trusted[0]!r}. Check rows of at least two classes."
         )
     place = {None: MISSING} | {label: i for i, label in enumerate(classes)}
-    sides = (np.array([place[label] for label in side]) for side in (given, trusted, before))
-    return Labels(_as_array(classes), *sides)
+    ours, theirs, old = (np.array([place[c] for c in side]) for side in (given, trusted, before))
+    return Labels(_as_array(classes), ours, theirs, old, sorted(marks))
 
 
 def _are_measurements(classes: list[Any], rows: int) -> bool:

@@ -63,6 +63,15 @@ def as_matrix(name: str, features: Any, columns: list[Any] | None = None) -> Mat
     return matrix
 
 
+def read_features(features: Any, trusted_features: Any) -> tuple[Matrix, Matrix]:
+    """Both dense, or both sparse."""
+    train = as_matrix("features", features)
+    trusted = as_matrix("trusted_features", trusted_features, column_names(features))
+    check_width("trusted_features", trusted, train.shape[1])
+    is_mixed = is_sparse(train) != is_sparse(trusted)
+    return (as_csr(train), as_csr(trusted)) if is_mixed else (train, trusted)
+
+
 def check_width(name: str, matrix: Matrix, width: int) -> None:
     if matrix.shape[1] != width:
         raise ValueError(

@@ -1,7 +1,5 @@
 """The stages of cleaning, from encoded rows to a verdict on each and a classifier."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -33,8 +31,9 @@ def _outer_steps(classes: int) -> int:
 
 
 class HeldOut(NamedTuple):
-    """For each trusted row, whether a model that never saw it is right, and its log loss."""
+    """For each trusted row, the prediction of a model that never saw it, and how good that is."""
 
+    predicted: Tensor
     right: np.ndarray
     loss: np.ndarray
 
@@ -47,6 +46,7 @@ class Outcome(NamedTuple):
     before: HeldOut
     alone: HeldOut
     after: HeldOut
+    fitted: Tensor  # The `before` model's held-out prediction for each training row.
 
 
 def clean(
@@ -74,7 +74,7 @@ def clean(
 
     as_given = fit_ridge(train)
     advance()
-    alone = fit_trusted(train, trusted, as_given.weight)
+    alone = fit_trusted(train, trusted, fitted := train.predict(as_given.weight))
     advance()
     # With under two trusted rows a class, their model cannot be judged on held-out ones.
     models = [alone.weight * (len(trusted) >= 2 * train.classes), as_given.weight]
@@ -103,8 +103,9 @@ def clean(
     verdict = judge(rounds, train.evidence(_for_training_rows(models)), twins)
     weights = (problem.row_weights().detach() * train.kept).sum(0)[0] / (train.folds - 1)
     final = _blended(last, models)
-    scores = (_held_out(trusted, model) for model in (as_given.weight, alone.weight, final))
-    return Outcome(rounds, verdict, weights.cpu().numpy(), final.mean(0).cpu().numpy(), *scores)
+    before, own, after = (_held_out(trusted, m) for m in (as_given.weight, alone.weight, final))
+    model = final.mean(0).cpu().numpy()
+    return Outcome(rounds, verdict, weights.cpu().numpy(), model, before, own, after, fitted)
 
 
 def _for_training_rows(models: list[Tensor]) -> list[Tensor]:
@@ -114,7 +115,8 @@ def _for_training_rows(models: list[Tensor]) -> list[Tensor]:
 
 def _held_out(rows: Rows, model: Tensor) -> HeldOut:
     loss = -rows.support([model])[0].clamp(min=1e-12).log()
-    return HeldOut(rows.is_predicted(model).numpy(), loss.numpy())
+    predicted = rows.predict(model)
+    return HeldOut(predicted, (predicted == rows.labels.cpu()).numpy(), loss.numpy())
 
 
 def _blended(accounts: Accounts, models: Sequence[Tensor]) -> Tensor:

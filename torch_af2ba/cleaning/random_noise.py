@@ -1,7 +1,5 @@
 """Noise that depends on a row's class alone, through a confusion table."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple

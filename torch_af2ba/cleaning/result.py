@@ -54,12 +54,8 @@ class LabelErrors:
 
     def to_dataframe(self) -> pd.DataFrame:
         """The four columns, one row a training row, with the index of a pandas input."""
-        try:
-            import pandas as pd
-        except ModuleNotFoundError as error:
-            raise ModuleNotFoundError(
-                'to_dataframe needs pandas. In a clone of the project: pip install ".[clean]"'
-            ) from error
+        import pandas as pd
+
         return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS}, index=self._index)
 
     def __repr__(self) -> str:

@@ -1,7 +1,5 @@
 """Fits a stack of linear models, with the ridge that does best on the held-out folds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -96,9 +96,9 @@ class Rows:
         parts = (((e.logits + e.shift).softmax(2), e.labels) for e in self.evidence(models))
         return torch.cat([p[:, torch.arange(len(labels)), labels] for p, labels in parts], 1)
 
-    def is_predicted(self, model: Tensor) -> Tensor:
-        """Whether the model's likeliest class for each row is its label."""
-        return torch.cat([e.logits[0].argmax(1) == e.labels for e in self.evidence([model])])
+    def predict(self, model: Tensor) -> Tensor:
+        """The model's likeliest class for each row."""
+        return torch.cat([part.logits[0].argmax(1) for part in self.evidence([model])])
 
 
 def _with_ones(matrix: Matrix, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,5 @@
 """Allows for trusted rows that are not a random sample: a class left out, or equal numbers."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch
@@ -14,9 +12,12 @@ from torch_af2ba.cleaning.rows import Rows
 _ABSENT = -30.0  # the shift of a class that could not have been sampled
 
 
-def fit_trusted(train: Rows, trusted: Rows, as_given: Tensor) -> Fit:
-    """A model of the trusted rows, with the training rows' class shares. Sets `trusted.shift`."""
-    picks = _stand_ins(train, trusted, train.is_predicted(as_given).to(train.labels.device))
+def fit_trusted(train: Rows, trusted: Rows, fitted: Tensor) -> Fit:
+    """A model of the trusted rows, with the training rows' class shares. Sets `trusted.shift`.
+
+    `fitted` is the class that a held-out model of the given labels predicts for each training row.
+    """
+    picks = _stand_ins(train, trusted, fitted.to(train.labels.device) == train.labels)
     rows = replace(
         trusted,
         matrix=stack([trusted.matrix, train.matrix[picks.cpu().numpy()]]),

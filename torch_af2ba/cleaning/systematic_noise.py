@@ -6,8 +6,6 @@ right with the chance p / q ** dependence: at 0 it says nothing that the feature
 there are as few errors as both models allow.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch

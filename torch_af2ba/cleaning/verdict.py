@@ -1,7 +1,5 @@
 """What the accounts say of each row, which rows are flagged, and how sure the noise rate is."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -70,8 +68,7 @@ def rate_interval(rounds: list[Accounts], score: np.ndarray) -> tuple[float, flo
             low = min(low, float(one.rates[one.belief > PLAUSIBLE].min()))
             high = max(high, float(one.rates.max()))  # errors that cancel are never ruled out
         else:  # as in Agresti and Coull's interval, two more surprises keep it wide near zero
-            variance += (
-                float(one.residuals.square().sum() + 2) / len(one.residuals) ** 2 / len(rounds)
-            )
+            surprises = float(one.residuals.square().sum() + 2)
+            variance += surprises / len(one.residuals) ** 2 / len(rounds)
     margin = 2 * variance**0.5
     return float(max(low - margin, 0.0)), float(min(high + margin, 1.0))

@@ -4,8 +4,6 @@ The lower level fits one model a fold to the weighted training rows and that fol
 The upper level scores each model on the trusted rows that neither it nor its evidence has seen.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The word with which a checker says that the given label is right. It may also be a class."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch_af2ba.cli.cells import as_text, tidy, value_key

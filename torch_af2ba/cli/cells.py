@@ -1,7 +1,5 @@
 """Single cells: their text, and when two spellings mean the same."""
 
-from __future__ import annotations
-
 import ast
 import base64
 import datetime

@@ -1,7 +1,5 @@
 """Refuse labels that are not classes, and trusted rows that cannot judge them."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from typing import Any
@@ -31,8 +29,11 @@ def check_classes(labels: Labels, table: Table, column: str, exact: bool) -> Non
     if not sizes:
         advice = "; put the images in one subfolder a class" if table.path.is_dir() else ""
         raise InputError(f"{where} holds no labels{advice}")
-    if not (exact or table.path.is_dir()):
+    exact = exact or table.path.is_dir()
+    if not exact:
         _refuse_tags(labels, sizes, where, column)
+    if len(sizes) == sizes.total() < len(labels.given) / 2:
+        labels.notes.append(f"{where} has each class once; if its cells were merged, fill them in")
     if len(sizes) == 1:
         dropped = next((f" ({note})" for note in labels.notes if "as no label" in note), "")
         only = labels.name(next(iter(sizes)))
@@ -42,18 +43,15 @@ def check_classes(labels: Labels, table: Table, column: str, exact: bool) -> Non
         raise InputError(f"{many}, so it holds ids or measurements, not classes; {_FOR_NUMBERS}")
     if len(sizes) > limits.MAX_CLASSES:
         raise InputError(f"{many}, over the limit of {limits.MAX_CLASSES:,} classes")
-    if exact or table.path.is_dir():
+    if exact:
         return
     measures = [key for key in sizes if is_number(key.strip("$€£¥%")) or looks_like_date(key)]
     if len(measures) > max(_MOST_GRADES, 0.9 * len(sizes)):
         whole = [int(key) for key in measures if re.fullmatch(r"-?\d{1,18}", key)]
-        if (
-            len(whole) > len(measures) / 2
-            and min(whole) in (0, 1)
-            and max(whole) < 1.2 * len(whole)
-        ):
+        are_whole = len(whole) > len(measures) / 2
+        if are_whole and min(whole) in (0, 1) and max(whole) < 1.2 * len(whole):
             return  # classes that are numbered
-        if len(whole) <= len(measures) / 2 or sizes.total() < _FEW_ROWS_A_CLASS * len(sizes):
+        if not are_whole or sizes.total() < _FEW_ROWS_A_CLASS * len(sizes):
             raise InputError(f"{many}, which look like measurements; {_FOR_NUMBERS}{_UNLESS}")
         labels.notes.append(f"{many}, read as classes in no order; {_FOR_NUMBERS}")
 
@@ -65,6 +63,8 @@ def _refuse_tags(labels: Labels, sizes: Counter[str], where: str, column: str) -
     few = 2 * len(nested) <= len(pairs) and all(isinstance(cell, str) for cell, _ in nested)
     if few or _are_bins([inner for _, inner in nested]):
         nested = []
+    if any(isinstance(one, dict) for _, inner in nested for one in inner):
+        raise InputError(f"{where} holds nested lists of records; put each row's label in a column")
     example = next((inner for _, inner in nested if len(inner) > 1), None) or _joined_tags(sizes)
     if isinstance(example, dict):
         raise InputError(

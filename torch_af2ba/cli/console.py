@@ -1,7 +1,5 @@
 """What a command prints. Results go to standard output, trouble to standard error."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Iterable
@@ -45,5 +43,7 @@ def _print(line: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
     try:
         print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-    except BrokenPipeError:  # after `| head`, the files are still wanted
+    except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if not isinstance(error, BrokenPipeError):  # After `| head`, the files are still wanted.
+            raise

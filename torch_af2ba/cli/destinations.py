@@ -1,12 +1,10 @@
 """Where output may go, and how it gets there whole or not at all."""
 
-from __future__ import annotations
-
 import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -44,14 +42,29 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".af2ba-{secrets.token_hex(4)}.tmp")
     try:
-        with draft.open("xb") as file:
+        unnamed = _open_unnamed(target.parent)
+        with unnamed or draft.open("xb") as file:
             if target.exists():
-                shutil.copymode(target, draft)
+                shutil.copymode(target, f"/proc/self/fd/{file.fileno()}" if unnamed else draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
+            if unnamed:  # Python follows this link only when given a descriptor, which is unused.
+                os.link(f"/proc/self/fd/{file.fileno()}", draft, src_dir_fd=file.fileno())
         draft.replace(target)
-    except OSError as error:
-        raise InputError(f"could not write {path}: {error.strerror or error}") from error
+    except Exception as error:
+        if not (isinstance(error, OSError) or type(error).__module__ == "lxml.etree"):
+            raise
+        also = "; a workbook also needs room in the temporary folder" * (path.suffix == ".xlsx")
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"could not write {path}: {reason}{also}") from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _open_unnamed(folder: Path) -> BinaryIO | None:
+    """Linux can write a file before it has a name, so that even a kill leaves nothing behind."""
+    with suppress(AttributeError, OSError):
+        os.stat("/proc/self/fd")
+        return open(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+    return None

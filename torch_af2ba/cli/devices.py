@@ -1,7 +1,5 @@
 """Choose the torch device that a command runs on."""
 
-from __future__ import annotations
-
 import torch
 
 from torch_af2ba.cli.errors import InputError, first_line

@@ -1,25 +1,24 @@
 """The one-line messages that end a command."""
 
-from __future__ import annotations
-
 from torch_af2ba.cli.console import shorten
 
-_EXTRA_OF_MODULE = {
-    "PIL": "images",
-    "timm": "images",
-    "torchvision": "images",
-    "sentence_transformers": "text",
-}
+_EXTRAS = dict.fromkeys(["PIL", "timm", "torchvision"], "images")
+_EXTRAS |= {"sentence_transformers": "text"}
 
 
 class InputError(Exception):
     """Something that the user can put right. The message says what, in one line."""
 
 
-def missing_extra(error: ModuleNotFoundError, command: str) -> str:
-    """Say which extra brings the module that could not be imported."""
+def explain(error: BaseException, command: str) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer rows, or leave out columns with --ignore"
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if not isinstance(error, ModuleNotFoundError):
+        return "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)
     module = (error.name or "a package").partition(".")[0]
-    extra = "demo" if command == "demo" else _EXTRA_OF_MODULE.get(module, "clean")
+    extra = "demo" if command == "demo" else _EXTRAS.get(module, "clean")
     return f'{module} is not installed; in a clone of torch-af2ba, run: pip install ".[{extra}]"'
 
 

@@ -30,7 +30,7 @@ class Findings:
     trusted_count: int
 
     @classmethod
-    def of(cls, task: Task, result: LabelErrors, rows: np.ndarray, trusted_count: int) -> Findings:
+    def of(cls, task: Task, result: LabelErrors, rows: np.ndarray, n_trusted: int) -> Findings:
         """Spread the result over the input's `rows`. A checked row gets its checker's verdict."""
         size, given = len(task.table), task.labels.given
         score, weight = np.full(size, np.nan), np.zeros(size)
@@ -43,9 +43,7 @@ class Findings:
             is_wrong = ~is_right & np.array([key is not None for key in given[checked]])
             score[checked], weight[checked] = is_wrong, is_right
             is_error[checked], suggested[checked] = is_wrong, task.trusted_labels
-        return cls(
-            task, result, score.round(6), is_error, suggested, weight.round(6), trusted_count
-        )
+        return cls(task, result, score.round(6), is_error, suggested, weight.round(6), n_trusted)
 
     @property
     def is_judged(self) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Match labels across rows and files, and tell a class from a mark for "no label"."""
 
-from __future__ import annotations
-
 import difflib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -10,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from torch_af2ba.cli.cells import MAYBE_NO_VALUE, NO_VALUE, as_text, value_key
+from torch_af2ba.cli.cells import MAYBE_NO_VALUE, NO_VALUE, as_text, is_number, value_key
 from torch_af2ba.cli.console import count, listing
 from torch_af2ba.cli.writing.delimited import unguard
+
+_MARKS = {"-1", "-99", "-100", "-999"}  # The usual ways to write "no label" among numbers.
 
 
 @dataclass
@@ -38,6 +38,7 @@ def match_labels(
     missing: Sequence[str] | None = None,
     exact: bool = False,
     is_column: bool = False,
+    counts_from_zero: bool = False,
 ) -> Labels:
     """Give every spelling of a class one key.
 
@@ -65,7 +66,7 @@ def match_labels(
         confirmed = set(sides[0]) & set(sides[0 if checked is None else 1])
         if is_column and sides[1]:  # there, NA in most rows marks those that were not checked
             confirmed.discard(Counter(sides[1]).most_common(1)[0][0])
-        gaps, notes = _gaps(spellings, usual, confirmed)
+        gaps, notes = _gaps(spellings, usual, confirmed - {"-1"} if counts_from_zero else confirmed)
     else:
         gaps, notes = {"", *map(key_of, missing)}, []
     classes = sorted(spellings.keys() - gaps)
@@ -75,11 +76,8 @@ def match_labels(
             f"merged the spellings of {count(len(merged), 'class')} ({examples}); "
             "--exact-labels keeps them apart"
         )
-    given_keys, checked_keys = (
-        np.array([None if key in gaps else key for key in side], dtype=object) for side in sides
-    )
-    usual_cells = {key: cell_of[usual[key]] for key in classes}
-    labels = Labels(given_keys, checked_keys, usual_cells, notes, key_of)
+    ours, theirs = (np.array([None if k in gaps else k for k in side], object) for side in sides)
+    labels = Labels(ours, theirs, {key: cell_of[usual[key]] for key in classes}, notes, key_of)
     notes += _likely_slips(labels)
     return labels
 
@@ -89,19 +87,17 @@ def _gaps(
 ) -> tuple[set[str], list[str]]:
     """The labels that mean no label, and a note on each one that could be read both ways."""
     gaps, notes = {""}, []
+    negative = {key for key in map(value_key, spellings) if key.startswith("-") and is_number(key)}
+    is_scale = not negative <= _MARKS or spellings.keys() - gaps == {"-1", "1"}
+    doubtful = MAYBE_NO_VALUE if is_scale else MAYBE_NO_VALUE | _MARKS
     for key in sorted(spellings.keys() - gaps):
-        label = f"the label {usual[key]!r} ({count(spellings[key].total(), 'row')})"
-        if value_key(key) in MAYBE_NO_VALUE and key in confirmed:
-            notes.append(
-                f"{label} was read as a class; if it means no label, pass "
-                f"--missing-labels={usual[key]!r}"
-            )
-        elif value_key(key) in MAYBE_NO_VALUE | NO_VALUE:
+        label = f"the label {usual[key]!r} ({count(spellings[key].total(), 'row')}) was read as"
+        flag = "pass --missing-labels"
+        if value_key(key) in doubtful and key in confirmed:
+            notes.append(f"{label} a class; if it means no label, {flag}={usual[key]!r}")
+        elif value_key(key) in doubtful | NO_VALUE:
             gaps.add(key)
-            notes.append(
-                f"{label} was read as no label; if it is a class, pass --missing-labels with no "
-                "value"
-            )
+            notes.append(f"{label} no label; if it is a class, {flag} with no value")
     return gaps, notes
 
 

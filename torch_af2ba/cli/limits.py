@@ -1,7 +1,5 @@
 """The largest inputs that the commands take."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from torch_af2ba.cli.errors import InputError

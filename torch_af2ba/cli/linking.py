@@ -1,7 +1,5 @@
 """Find the input's rows on a sheet that refers to them: by number, by id or by path."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import Any

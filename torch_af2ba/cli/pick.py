@@ -1,7 +1,5 @@
 """``af2ba pick``: a sheet of rows to check, which ``af2ba clean`` takes back as trusted rows."""
 
-from __future__ import annotations
-
 import shlex
 from argparse import Namespace
 from dataclasses import replace
@@ -18,7 +16,8 @@ from torch_af2ba.cli.labels import match_labels
 from torch_af2ba.cli.linking import INPUT_ROW
 from torch_af2ba.cli.table import Column
 from torch_af2ba.cli.task import read_input
-from torch_af2ba.cli.writing import ENDINGS, check_fits, write_table
+from torch_af2ba.cli.writing import ENDINGS, write_table
+from torch_af2ba.cli.writing.workbook import check_fits
 
 _USUAL_ROWS = 200
 _LEAST_OF_A_CLASS = 3

@@ -1,8 +1,6 @@
 """Text as the embeddings of a sentence-transformers model."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from sentence_transformers import SentenceTransformer
@@ -12,22 +10,19 @@ from torch_af2ba.cli.cells import encodable
 from torch_af2ba.cli.errors import InputError, first_line
 
 
-class SentenceEmbedder:
-    def __init__(self, name: str, device: str, progress: bool) -> None:
-        logging.set_verbosity_error()
-        if not progress:
-            logging.disable_progress_bar()
-        try:
-            self._model = SentenceTransformer(name, device=device)
-        except Exception as error:  # the hub, the network and the files each have their own types
-            raise InputError(f"--text-model {name} did not load ({first_line(error)})") from error
-        self._progress = progress
+def load_embedder(name: str, device: str, progress: bool) -> Callable[[Sequence[str]], np.ndarray]:
+    logging.set_verbosity_error()
+    if not progress:
+        logging.disable_progress_bar()
+    try:
+        model = SentenceTransformer(name, device=device)
+    except Exception as error:  # the hub, the network and the files each have their own types
+        raise InputError(f"--text-model {name} did not load ({first_line(error)})") from error
 
-    def __call__(self, texts: Sequence[str]) -> np.ndarray:
+    def embed(texts: Sequence[str]) -> np.ndarray:
         places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
-        embeddings = self._model.encode(
-            list(map(encodable, places)),
-            normalize_embeddings=True,
-            show_progress_bar=self._progress,
-        )
-        return np.asarray(embeddings, dtype=np.float32)[[places[text] for text in texts]]
+        distinct = list(map(encodable, places))
+        rows = model.encode(distinct, normalize_embeddings=True, show_progress_bar=progress)
+        return np.asarray(rows, dtype=np.float32)[[places[text] for text in texts]]
+
+    return embed

@@ -1,7 +1,5 @@
 """What the commands print: how the input was read, and what was found."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path

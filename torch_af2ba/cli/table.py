@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import difflib
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ class Column:
     name: str
     cells: Any  # an Arrow array, or a list where one column may mix types
     choices: Sequence[Any] = ()  # what a workbook offers to fill the column with
+    counts_from_zero: bool = False  # The file says that these are class numbers, so -1 is none.
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -147,18 +149,11 @@ class Table:
 
     def unique_names(self) -> list[str]:
         """The names, with a suffix on repeats, for formats that cannot hold one twice."""
-        taken = {column.name for column in self.columns}
-        uses: Counter[str] = Counter()
-        names = []
+        own, names = {column.name for column in self.columns}, dict[str, None]()
         for column in self.columns:
-            name = column.name
-            while uses[column.name] and name in taken:
-                uses[column.name] += 1
-                name = f"{column.name}_{uses[column.name]}"
-            uses[column.name] = max(uses[column.name], 1)
-            taken.add(name)
-            names.append(name)
-        return names
+            spare = (f"{column.name}_{n}" for n in count(2) if f"{column.name}_{n}" not in own)
+            names[next(name for name in chain([column.name], spare) if name not in names)] = None
+        return list(names)
 
     @property
     def doubt(self) -> str:

@@ -1,7 +1,5 @@
 """The rows of one run of ``af2ba clean``: which are doubtful, which trusted, and their labels."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,13 +48,8 @@ class Task:
 def read_input(options: Namespace) -> tuple[Table, Column]:
     """The input, and its column of labels."""
     name = options.label or folder.LABEL
-    table = read_table(
-        options.input,
-        [name],
-        sheet=options.sheet,
-        encoding=options.encoding,
-        has_header=not options.no_header,
-    )
+    how = {"sheet": options.sheet, "encoding": options.encoding}
+    table = read_table(options.input, [name], has_header=not options.no_header, **how)
     return table, table.require(folder.LABEL if table.path.is_dir() else name, "--label")
 
 
@@ -74,6 +67,7 @@ def load_task(options: Namespace) -> Task:
         options.missing_labels,
         options.exact_labels,
         is_column=trusted.input_rows is not None and len(trusted.input_rows) == len(table),
+        counts_from_zero=label.counts_from_zero,
     )
     check_classes(labels, table, label.name, options.exact_labels)
     check_trusted(labels, table, trusted.table)

@@ -1,7 +1,5 @@
 """Find the trusted rows: in a second file, on a sheet from ``af2ba pick``, or in the input."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,14 +1,13 @@
 """Dates as people write them, as days since 1970."""
 
-from __future__ import annotations
-
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from torch_af2ba.cli.cells import is_missing, tidy
-from torch_af2ba.cli.columns.parsed import Parsed
+from torch_af2ba.cli.columns.numbers import Parsed
 from torch_af2ba.cli.table import Column
 
 _TIME = r"(?:,?[T ]\d{1,2}:\d\d[\d:.,]*(?: ?[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
@@ -45,22 +44,15 @@ def parse_dates(column: Column, day_first_elsewhere: bool | None = None) -> Pars
 
     days = np.full(len(texts), np.nan)
     for shape in (_YEAR_FIRST, _YEAR_LAST, _IN_WORDS):
-        places = [n for n, text in enumerate(texts) if shape.fullmatch(text)]
-        if places:
-            days[places] = _days(
-                [texts[n] for n in places], shape is _YEAR_LAST and bool(day_first)
-            )
+        if places := [n for n, text in enumerate(texts) if shape.fullmatch(text)]:
+            is_reversed = shape is _YEAR_LAST and bool(day_first)
+            days[places] = _days([texts[n] for n in places], is_reversed)
     for place, text in enumerate(texts):
         if looks_like_serial(text):
             days[place] = float(text.replace(",", ".")) - _SERIAL_OF_1970
     days = np.round(days * 86400) / 86400
-    values = [
-        day if day == day or is_missing(text) else None
-        for day, text in zip(days, texts, strict=True)
-    ]
-    parsed = Parsed.from_distinct(cells, values, codes)
-    parsed.remark = remark
-    return parsed
+    values = [d if d == d or is_missing(t) else None for d, t in zip(days, texts, strict=True)]
+    return replace(Parsed.from_distinct(cells, values, codes), remark=remark)
 
 
 def is_day_first(column: Column) -> bool | None:
@@ -73,8 +65,7 @@ def is_day_first(column: Column) -> bool | None:
 def _days(texts: list[str], day_first: bool) -> np.ndarray:
     import pandas as pd  # slow to load, and most tables have no dates
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the order of day and month, settled above
+    with warnings.catch_warnings(action="ignore"):  # about the order of day and month
         moments = pd.to_datetime(
             texts, format="mixed", dayfirst=day_first, utc=True, errors="coerce"
         )

@@ -1,7 +1,5 @@
 """Turn the columns into one matrix. `find_label_errors` puts them on a common scale itself."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

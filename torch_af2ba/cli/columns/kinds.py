@@ -1,10 +1,10 @@
 """Decide what a column holds, judging the training and the trusted file together."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from os.path import isfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from torch_af2ba.cli.cells import (
     NO,
     YES,
+    as_text,
     is_missing,
     is_named_id,
     name_key,
@@ -20,15 +21,16 @@ from torch_af2ba.cli.cells import (
     value_key,
 )
 from torch_af2ba.cli.columns import dates, vectors
-from torch_af2ba.cli.columns.numbers import align_percentages, parse_numbers
-from torch_af2ba.cli.columns.parsed import Parsed
+from torch_af2ba.cli.columns.numbers import Parsed, align_percentages, parse_numbers
 from torch_af2ba.cli.console import count, listing
 from torch_af2ba.cli.errors import InputError
+from torch_af2ba.cli.reading.folder import IMAGE_ENDINGS
 from torch_af2ba.cli.reading.grid import ROW_NAMES
 from torch_af2ba.cli.table import Column
 
 LEFT_OUT = "left out"
 AN_ID = "an id"
+_IMAGE_BYTES = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8|BM|RIFF.{4}WEBP|II\*\0|MM\0\*", re.DOTALL)
 
 _COUNTER_WORDS = {"number", "num", "no", "nr"}
 _COUNTER_NAMES = re.compile(r"|#|index|idx|row|unnamed:\d+|indexlevel\d+")
@@ -42,12 +44,13 @@ class Source:
     column: Column
     decimal_mark: str | None = None
     separator: str | None = None
+    folder: Path = Path()  # What the paths in the column are relative to.
 
 
 @dataclass
 class Feature:
     name: str
-    kind: str  # number, date, category, text, vector or LEFT_OUT
+    kind: str  # number, date, category, text, vector, image or LEFT_OUT
     values: np.ndarray = field(default_factory=lambda: np.empty(0))  # NaN or "" where missing
     remarks: list[str] = field(default_factory=list)
 
@@ -76,7 +79,7 @@ def read_feature(sources: Sequence[Source], kind: str | None = None) -> Feature:
         feature = _READERS[kind](name, sources)
         if kind in ("number", "date") and np.isnan(feature.values).all():
             raise InputError(f"--read-as: no cell of the column {name!r} is a {kind}")
-    if feature.kind in (LEFT_OUT, "vector"):
+    if feature.kind in (LEFT_OUT, "vector", "image"):
         return feature
     values, missing = feature.values, feature.missing
     if missing.all():
@@ -90,11 +93,14 @@ def read_feature(sources: Sequence[Source], kind: str | None = None) -> Feature:
 
 def _infer(name: str, sources: Sequence[Source]) -> Feature:
     column = sources[0].column
+    spread = _spread(column)
+    if _mostly(list(filter(None, spread.values())), _is_image):
+        return _image(name, sources)
     if "binary" in str(getattr(column.cells, "type", "")):
         return left_out(name, "binary data")
     if name == ROW_NAMES:
         return left_out(name, AN_ID)
-    spread, sample = _spread(column), _sample(column)
+    sample = _sample(column)
     if vector := _vector(name, sources, sample):
         return vector
     if _is_date(name, [sample, *(_sample(source.column) for source in sources[1:])]):
@@ -162,7 +168,7 @@ def _flag(name: str, sources: Sequence[Source]) -> Feature | None:
     return Feature(name, "category", values, ["yes or no"])
 
 
-def _mostly(sample: list[str], test: Callable[[str], Any], share: float = _FIT) -> bool:
+def _mostly(sample: list[Any], test: Callable[[Any], Any], share: float = _FIT) -> bool:
     return bool(sample) and sum(bool(test(text)) for text in sample) >= share * len(sample)
 
 
@@ -237,4 +243,22 @@ def _vector(name: str, sources: Sequence[Source], sample: list[str]) -> Feature 
     return Feature(name, "vector", values, [count(width, "number"), *odd])
 
 
-_READERS = {"number": _number, "date": _date, "category": _category, "text": _text}
+def _is_image(cell: Any) -> bool:
+    if isinstance(cell, bytes):
+        return bool(_IMAGE_BYTES.match(cell))
+    return isinstance(cell, str) and Path(cell.strip()).suffix.lower() in IMAGE_ENDINGS
+
+
+def _image(name: str, sources: Sequence[Source]) -> Feature:
+    """Each row's encoded image, or its file: beside the table, or else in the working folder."""
+
+    def find(cell: Any, folder: Path) -> Path:
+        path = Path(as_text(cell).strip().replace("\\", "/"))
+        return path if isfile(path) and not isfile(folder / path) else folder / path
+
+    cells = ((cell, source.folder) for source in sources for cell in source.column.stream())
+    images = [cell if isinstance(cell, bytes) else find(cell, folder) for cell, folder in cells]
+    return Feature(name, "image", np.array(images, dtype=object))
+
+
+_READERS = {"number": _number, "date": _date, "category": _category, "text": _text, "image": _image}

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
@@ -14,7 +15,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_af2ba.cli.cells import is_missing, tidy
-from torch_af2ba.cli.columns.parsed import Parsed
 from torch_af2ba.cli.table import Column, Table
 
 _WRITTEN = re.compile(
@@ -30,6 +30,29 @@ _DIGITS = {
 }
 _LARGEST = 1e150  # past this, squares overflow, and the number is a mark for no data
 _COMMON_GAPS = pa.array(["", "NA", "N/A", "n/a", "?", "null", "NULL", "None", "#N/A"])
+
+
+@dataclass
+class Parsed:
+    """One file's column, read as numbers or as dates."""
+
+    values: np.ndarray  # NaN where a cell is missing or does not fit
+    misfits: list[str] = field(default_factory=list)  # one entry for each cell that does not fit
+    remark: str = ""
+    unit: str = ""
+
+    @classmethod
+    def from_distinct(
+        cls, cells: Sequence[Any], values: Sequence[float | None], codes: np.ndarray
+    ) -> Parsed:
+        """Spread the values of the distinct cells over the rows. None marks a misfit."""
+        misfit = np.array([value is None for value in values], dtype=bool)
+        texts = {code: tidy(cells[code]) for code in np.flatnonzero(misfit).tolist()}
+        return cls(np.array(values, dtype=float)[codes], [texts[c] for c in codes[misfit[codes]]])
+
+    @property
+    def fitting(self) -> int:
+        return int(np.isfinite(self.values).sum())
 
 
 def decimal_mark(table: Table) -> str | None:

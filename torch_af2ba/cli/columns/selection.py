@@ -1,9 +1,8 @@
 """Give each column of the input its part: a feature of some kind, or a reason to be left out."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Sequence
+from os.path import isfile
 
 import numpy as np
 
@@ -19,15 +18,18 @@ from torch_af2ba.cli.task import Task
 
 
 def read_features(
-    task: Task, ignore: Sequence[str], read_as: Sequence[tuple[str, str]]
+    task: Task, ignore: Sequence[str], read_as: Sequence[tuple[str, str]], wants_images: bool
 ) -> list[Feature]:
     """One entry for each of the input's fields, in order."""
     table, extra = task.table, task.extra
+    if task.is_images:
+        paths = [t.path / path for t in (table, extra) if t for path in t.columns[0].values()]
+        return [Feature(table.columns[0].name, "image", np.array(paths, dtype=object))]
     kinds = {f: kind for name, kind in read_as for f in table.require(name, "--read-as").fields}
     reasons = dict.fromkeys(earlier_results(table), "an earlier result")
     reasons |= dict.fromkeys(_ignored(table, extra, ignore), "--ignore") | task.trusted.roles
     twins = table.twins_in(extra) if extra is not None else {}
-    habits = [(decimal_mark(t), t.separator) for t in (table, extra) if t is not None]
+    habits = [(decimal_mark(t), t.separator, t.path.parent) for t in (table, extra) if t]
 
     features = []
     for column in tracked(table.fields, "Parsing", "columns"):
@@ -44,12 +46,28 @@ def read_features(
             if column not in kinds:
                 feature = _vetted(feature, task)
         features.append(feature)
+    asked = [f for c, f in zip(table.fields, features, strict=True) if kinds.get(c) == "image"]
+    features = _with_one_image_column(features, asked, wants_images, task)
     if not any(feature.is_used for feature in features):
         why = [f"{f.name!r}: {f.remarks[0]}" for f in features if f.kind == LEFT_OUT]
         details = "; ".join(why[:4]) + "; …" * (len(why) > 4) or "it has only the label"
         details += "; --read-as keeps a column" * any(line.endswith(AN_ID) for line in why)
         raise InputError(f"{table.path} has no column to learn from ({details})")
     return features
+
+
+def _with_one_image_column(
+    features: list[Feature], asked: list[Feature], is_wanted: bool, task: Task
+) -> list[Feature]:
+    """Images need a download, so they are read only on request, or for want of other columns."""
+    images = asked or [feature for feature in features if feature.kind == "image"]
+    # Hugging Face stores an image as its bytes and its path, and either may lead nowhere.
+    found = [sum(isinstance(one, bytes) or isfile(one) for one in f.values[:100]) for f in images]
+    best = images[found.index(max(found))] if images else None
+    if best and not (asked or is_wanted) and any(f.is_used and f.kind != "image" for f in features):
+        task.labels.notes.append(f"no image was looked at; to do so: --read-as {best.name}=image")
+        best = None
+    return [f if f is best or f.kind != "image" else left_out(f.name, "images") for f in features]
 
 
 def _ignored(table: Table, extra: Table | None, names: Sequence[str]) -> list[Column]:

@@ -1,7 +1,5 @@
 """Lists of numbers inside a cell, typed or as Python, NumPy, R or a database prints them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """Images as the pooled features of a pretrained timm model."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,20 +18,20 @@ _BATCH = 32
 
 
 def embed_images(
-    paths: Sequence[Path], model_name: str, device: str, progress: bool
+    paths: Sequence[Path | bytes], model_name: str, device: str, progress: bool
 ) -> tuple[np.ndarray, dict[int, str]]:
-    """A row for each path, and the reason for each row whose image could not be read."""
+    """A row for each file or encoded image, and the reason for each that could not be read."""
     model = _load(model_name).eval().to(device)
     config = timm.data.resolve_model_data_config(model)
     # The whole picture, with no crop: what decides a label may be at the edge.
     transform = timm.data.create_transform(**{**config, "crop_pct": 1.0, "crop_mode": "squash"})
     channels, *size = config["input_size"]
 
-    def prepare(path: Path) -> torch.Tensor | str:
+    def prepare(path: Path | bytes) -> torch.Tensor | str:
         try:
             image = open_image(path, max(size))
         except UnreadableImage as error:
-            return str(error)
+            return f"{path if isinstance(path, Path) else 'in a cell'}: {error}"
         return transform(image.convert("L") if channels == 1 else image)
 
     unreadable: dict[int, str] = {}

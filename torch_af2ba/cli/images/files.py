@@ -1,7 +1,5 @@
 """Open an image as a viewer would show it."""
 
-from __future__ import annotations
-
 import base64
 import io
 from pathlib import Path
@@ -16,24 +14,24 @@ class UnreadableImage(Exception):
     """The message is the reason."""
 
 
-def open_image(path: Path, least_size: int) -> Image.Image:
+def open_image(path: Path | bytes, least_size: int) -> Image.Image:
     """Upright and in RGB. A large JPEG is decoded at a fraction, no smaller than `least_size`."""
     try:
-        if not path.is_file():  # opening a pipe would wait for ever
+        if isinstance(path, Path) and not path.is_file():  # opening a pipe would wait for ever
             raise OSError("not a file")
-        with Image.open(path) as file:
+        with Image.open(io.BytesIO(path) if isinstance(path, bytes) else path) as file:
             file.draft("RGB", (least_size, least_size))
             return _as_rgb(ImageOps.exif_transpose(file))
     except UnidentifiedImageError:
-        reason = "not a known image format" if path.stat().st_size else "empty"
-        raise UnreadableImage(reason) from None
+        size = len(path) if isinstance(path, bytes) else path.stat().st_size
+        raise UnreadableImage("not a known image format" if size else "empty") from None
     except MemoryError:
         raise
     except Exception as error:  # each decoder fails in its own way
         raise UnreadableImage(getattr(error, "strerror", None) or first_line(error)) from error
 
 
-def thumbnail_uri(path: Path, size: int = 160) -> str:
+def thumbnail_uri(path: Path | bytes, size: int = 160) -> str:
     image, jpeg = open_image(path, size), io.BytesIO()
     image.thumbnail((size, size))
     image.save(jpeg, "JPEG", quality=85)

@@ -1,7 +1,5 @@
 """Read a file of any supported format into a `Table`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,7 +12,6 @@ from torch_af2ba.cli.reading.formats import ZIP, unpack
 from torch_af2ba.cli.reading.grid import Header
 from torch_af2ba.cli.reading.parquet import read_parquet
 from torch_af2ba.cli.reading.records import read_records
-from torch_af2ba.cli.reading.workbook import read_workbook
 from torch_af2ba.cli.table import Table
 
 
@@ -41,6 +38,8 @@ def read_table(
 
     # The contents decide, since exports often carry the wrong ending.
     if data.startswith(ZIP):
+        from torch_af2ba.cli.reading.workbook import read_workbook  # openpyxl is slow to load.
+
         table = read_workbook(path, data, header, sheet)
     elif sheet is not None:
         raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {sheet!r}")
@@ -55,11 +54,11 @@ def read_table(
 
 
 def _read_text(path: Path, decoded: Decoded, header: Header, ending: str) -> Table:
-    start = decoded.text[:1000].lstrip()
+    start = "".join(decoded.text[:1000].split())
     if not decoded.text or decoded.text.isspace():
         raise InputError(f"{path} is empty")
     if ending in (".json", ".jsonl", ".ndjson") or start.startswith(('{"', "[{")):
-        table = read_records(path, decoded.text)
+        table = read_records(path, decoded.text, header.label_names[-1])
     else:
         table = read_delimited(path, decoded.text, header)
     table.notes[:0] = decoded.notes

@@ -1,7 +1,5 @@
 """Turn a text file's bytes into text, and say so when that takes a guess."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from collections.abc import Callable, Iterable

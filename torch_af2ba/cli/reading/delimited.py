@@ -1,7 +1,5 @@
 """Delimited text, with whichever separator and quoting it was saved."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections import Counter
@@ -22,14 +20,15 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?(?=[\r\n])')
 
 
 def read_delimited(path: Path, text: str, header: Header) -> Table:
-    limits.check(
-        path, characters=max(match.end() - match.start() for match in _LINE.finditer(text))
-    )
+    limits.check(path, characters=max(map(len, _lines(text))))
     csv.field_size_limit(limits.MAX_BYTES)
     if hint := _EXCEL_HINT.match(text):
         separator, text = hint[1], text[hint.end() :]
     else:
         separator = max("\t;,| ", key=lambda mark: _fit(path, text, mark, header))
+
+    if text.count(separator) > limits.MAX_CELLS / 2 or text.count("\n") > limits.MAX_ROWS:
+        _count_quickly(path, text, separator)
 
     def read(**dialect: Any) -> Table:
         return build_table(path, _rows(path, text, separator, **dialect), header, separator)
@@ -52,6 +51,18 @@ def read_delimited(path: Path, text: str, header: Header) -> Table:
     table = read(quoting=csv.QUOTE_NONE)
     table.notes.append("its quotation marks do not pair up, so they were read as plain text")
     return table
+
+
+def _count_quickly(path: Path, text: str, separator: str) -> None:
+    """Refuses a file with too many rows or cells without storing it."""
+    if '"' in text or separator == " ":
+        widths = (len(row) for row in _reader(text, separator) if any(map(str.strip, row)))
+    else:
+        widths = (
+            row.count(separator) + 1 for row in _lines(text) if row.strip(f"{separator} \r\n")
+        )
+    for width, rows in Counter(widths).items():
+        limits.check(path, rows - HEADER_SEARCH, width)
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -1,8 +1,7 @@
 """List an image folder as a table of paths and labels."""
 
-from __future__ import annotations
-
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,35 +14,49 @@ from torch_af2ba.cli.table import Column, Table
 
 PATH, LABEL = "path", "label"
 
-_IMAGE_ENDINGS = {
+IMAGE_ENDINGS = {
     *(".avif", ".bmp", ".gif", ".heic", ".heif", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg"),
     *(".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"),
 }
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir"}
+_SPLIT = re.compile(
+    r"(.*[-_ ])?(train|val|valid|validation|dev|eval|test)(ing)?([-_ \d].*|set)?", re.I
+)
 
 
 def read_folder(root: Path) -> Table:
-    """An image's label is its subfolder of `root`. An image in `root` itself has none."""
+    """An image's label is its subfolder of `root`, or of a split. An image above those has none."""
     images: list[str] = []
     others: list[str] = []
     for file in _files(root, frozenset()):
         relative = file.relative_to(root).as_posix()
-        (images if file.suffix.lower() in _IMAGE_ENDINGS else others).append(relative)
+        (images if file.suffix.lower() in IMAGE_ENDINGS else others).append(relative)
         limits.check(root, len(images), 1)
     if not images:
         raise InputError(
             f"{root} holds no images; give a table, or one subfolder of images a class"
         )
-    labels = [image.partition("/")[0] if "/" in image else None for image in images]
-    notes = []
+    folders = [image.split("/")[:-1] for image in images]
+    depth, notes = _class_depth(folders)
+    labels = [parts[depth] if len(parts) > depth else None for parts in folders]
     if others:
         notes.append(f"skipped {count(len(others), 'file')} of other kinds: {listing(others, 3)}")
     columns = [Column(PATH, images), Column(LABEL, labels)]
     return Table(root, columns, np.arange(1, len(images) + 1), notes)
 
 
-def image_paths(table: Table) -> list[Path]:
-    return [table.path / relative for relative in table.columns[0].values()]
+def _class_depth(folders: list[list[str]]) -> tuple[int, list[str]]:
+    """How many levels of splits, such as train and test, or lone folders are above the classes."""
+    for depth in range(max(map(len, folders)) + 1):
+        names = sorted({parts[depth] for parts in folders if len(parts) > depth})
+        inner = {tuple(parts[depth : depth + 2]) for parts in folders if len(parts) > depth + 1}
+        splits = sum(bool(_SPLIT.fullmatch(name)) for name in names)
+        # One such name among others is a class, as train is among vehicles.
+        if not (splits > max(1, len(names) / 2) or (len(names) == 1 and inner)):
+            break
+    is_nested = len({name for _, name in inner}) < len(inner)
+    note = f"the classes are {listing(names, 3)}, not the splits or subfolders above or below them"
+    return depth, [note] * bool(depth or is_nested)
 
 
 def _files(folder: Path, ancestors: frozenset[str]) -> Iterator[Path]:

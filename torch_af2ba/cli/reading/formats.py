@@ -1,7 +1,5 @@
 """Unpack a compressed file, and name the formats that are not read."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import io
@@ -51,6 +49,7 @@ _NOT_READ = {
     rb"[-+.,\d]+( (qid|\d+):[-+.\de]+)+ ?\r?\n": "a LIBSVM (svmlight) file",
     rb"__label__\S+ ": "a fastText file",
 }
+_ZIPPED = {"xl/workbook.bin": "an .xlsb workbook", "word/document.xml": "a Word file"}
 _HEAD = 1 << 16
 
 
@@ -77,10 +76,7 @@ def _only_member(path: Path, data: bytes) -> str | None:
     if not (data.startswith(ZIP) and zipfile.is_zipfile(io.BytesIO(data))):
         return None
     names = zipfile.ZipFile(io.BytesIO(data)).namelist()
-    for part, what in (
-        ("xl/workbook.bin", "an .xlsb workbook"),
-        ("word/document.xml", "a Word file"),
-    ):
+    for part, what in _ZIPPED.items():
         if part in names:
             raise _not_read(path, what)
     if "[Content_Types].xml" in names:

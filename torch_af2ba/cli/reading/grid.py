@@ -1,7 +1,5 @@
 """Find the table among the rows of a sheet or a text file: its header, and what is not data."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -189,9 +187,8 @@ def _to_columns(
     while chunk := list(islice(rows, max(1, min(_CHUNK_CELLS // width, 50_000)))):
         lines.extend(line for line, _ in chunk)
         limits.check(path, len(lines), width)
-        for part, cells in zip(
-            parts, zip(*(cells for _, cells in chunk), strict=True), strict=True
-        ):
+        columns = zip(*(cells for _, cells in chunk), strict=True)
+        for part, cells in zip(parts, columns, strict=True):
             part.extend([pa.array(cells, pa.string())] if compact else cells)
     return np.array(lines), [pa.chunked_array(p, pa.string()) if compact else p for p in parts]
 

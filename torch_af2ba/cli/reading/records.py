@@ -1,7 +1,5 @@
 """JSON Lines, or one JSON list of records."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Iterator
@@ -13,6 +11,7 @@ import numpy as np
 from torch_af2ba.cli import limits
 from torch_af2ba.cli.errors import InputError
 from torch_af2ba.cli.progress import tracked
+from torch_af2ba.cli.reading import label_studio
 from torch_af2ba.cli.table import Column, Table
 
 # Whatever may stand between two records: commas, comments and the fence of a pasted block.
@@ -20,7 +19,8 @@ _BETWEEN = re.compile(r"(?:[\s,\ufeff]+|(?://|#|```)[^\r\n]*)*")
 _LINE_END = re.compile(r"\r\n?|\n")
 
 
-def read_records(path: Path, text: str) -> Table:
+def read_records(path: Path, text: str, label: str) -> Table:
+    least = _count_quickly(text)
     lines, records = [], []
     names: dict[str, None] = {}
     for line, record in tracked(_records(path, text), "Reading", "rows"):
@@ -30,11 +30,25 @@ def read_records(path: Path, text: str) -> Table:
             lines.append(line)
             records.append(record)
             names.update(dict.fromkeys(record))
-            limits.check(path, len(records), len(names))
+            limits.check(path, max(least, len(records)), len(names))
+    notes = []
+    if label_studio.is_export(records, label):
+        records = label_studio.as_rows(path, records, label)
+        names = dict.fromkeys(name for record in records for name in record)
+        notes.append("a Label Studio export: kept each task's id, data and annotated choice")
     if len(records) == 1 and any(isinstance(cell, list | dict) for cell in records[0].values()):
         raise InputError(f"{path} holds one object; save one record a line, or a list of records")
     columns = [Column(name, [record.get(name) for record in records]) for name in names]
-    return Table(path, columns, np.array(lines))
+    return Table(path, columns, np.array(lines), notes)
+
+
+def _count_quickly(text: str) -> int:
+    """At most the number of records, so that a huge file is refused before it is parsed."""
+    if text.startswith("[{") and text.count("[") == 1:
+        return text.count('},{"') + text.count('}, {"') + text.startswith('[{"')
+    start = re.match(r"\s*?(?:\[\s*?)?([ \t]*\{)", text)  # Nested records are indented further.
+    opening = f"\n{start[1] if start else '{'}"
+    return text.count(opening) - text.count(opening + "}") + text.startswith('{"')
 
 
 def _records(path: Path, text: str) -> Iterator[tuple[int, Any]]:

@@ -1,15 +1,18 @@
 """Excel workbooks (.xlsx)."""
 
-from __future__ import annotations
-
 import io
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
+
+from openpyxl import load_workbook
+from openpyxl.utils import column_index_from_string
+from openpyxl.utils.escape import unescape
 
 from torch_af2ba.cli import limits
 from torch_af2ba.cli.cells import name_key
@@ -19,32 +22,30 @@ from torch_af2ba.cli.reading.grid import HEADER_SEARCH, Header, Row, build_table
 from torch_af2ba.cli.table import Table
 
 _UNCALCULATED = re.compile(rb"</f>(?:<v\s*/>|<v></v>)?</c>")
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
 
 
 def read_workbook(path: Path, data: bytes, header: Header, name: str | None) -> Table:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns of every style that it drops
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of each style that it drops
             return _read(path, data, header, name)
-    except (InputError, MemoryError, ModuleNotFoundError):
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # a damaged archive fails in many ways
         raise InputError(f"{path} is not a readable xlsx workbook ({first_line(error)})") from error
 
 
 def _read(path: Path, data: bytes, header: Header, name: str | None) -> Table:
-    from openpyxl import load_workbook
-
     archive = zipfile.ZipFile(io.BytesIO(data))
     limits.check(path, bytes=sum(member.file_size for member in archive.infolist()))
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     sheet, notes = _choose_sheet(path, book.worksheets, header, name)
     rows = _rows(path, sheet)
-    parts = (part for part in archive.namelist() if part.startswith("xl/worksheets/"))
-    if any(_UNCALCULATED.search(archive.read(part)) for part in parts):
+    source = archive.read(sheet._worksheet_path)  # A read-only sheet does not list merged cells.
+    if _UNCALCULATED.search(source):
         formulas = load_workbook(io.BytesIO(data), read_only=True)[sheet.title]
         rows = _with_formulas(rows, sheet, formulas, notes)
-    table = build_table(path, rows, header)
+    table = build_table(path, _unmerged(rows, _MERGED.findall(source), header, notes), header)
     table.notes[:0] = notes
     cells = (cell for column in table.columns for cell in (column.name, *column.cells))
     table.wants_bom = any(isinstance(cell, str) and not cell.isascii() for cell in cells)
@@ -55,30 +56,25 @@ def _choose_sheet(
     path: Path, sheets: list[Any], header: Header, name: str | None
 ) -> tuple[Any, list[str]]:
     if name is not None:
-        for sheet in sheets:
-            if name_key(sheet.title) == name_key(name):
-                return sheet, []
+        if named := [sheet for sheet in sheets if name_key(sheet.title) == name_key(name)]:
+            return named[0], []
         titles = listing([sheet.title for sheet in sheets], 12)
         raise InputError(f"{path} has no sheet {name!r}; its sheets are {titles}")
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    tops = [[cells for _, cells in islice(_rows(path, s), HEADER_SEARCH)] for s in visible]
-    labelled = [
-        sheet
-        for sheet, top in zip(visible, tops, strict=True)
-        if any(filled(cells) > 1 and header.label_place(cells) is not None for cells in top)
-    ]
-    sizes = [sum(map(filled, top)) for top in tops]
+    sizes, labelled = {}, {}
+    for sheet in visible:
+        top = [cells for _, cells in islice(_rows(path, sheet), HEADER_SEARCH)]
+        sizes[sheet] = sum(map(filled, top))
+        if any(filled(cells) > 1 and header.label_place(cells) is not None for cells in top):
+            labelled[sheet] = sizes[sheet]
     # A sheet that describes the columns names the label too, but is far smaller than the data.
-    largest = max((sizes[visible.index(sheet)] for sheet in labelled), default=0)
-    labelled = [sheet for sheet in labelled if sizes[visible.index(sheet)] > largest / 4]
-    chosen = labelled[0] if labelled else visible[sizes.index(max(sizes))]
+    large = (sheet for sheet, size in labelled.items() if size > max(labelled.values()) / 4)
+    chosen = next(large, max(visible, key=sizes.__getitem__))
     others = [sheet.title for sheet in visible if sheet is not chosen]
     return chosen, [f"read the sheet {chosen.title!r}, not {listing(others)}"] * bool(others)
 
 
 def _rows(path: Path, sheet: Any) -> Iterator[Row]:
-    from openpyxl.utils.escape import unescape
-
     sheet.reset_dimensions()  # some programs state them wrongly
     rows = 0
     for line, cells in enumerate(sheet.iter_rows(values_only=True), start=1):
@@ -88,6 +84,24 @@ def _rows(path: Path, sheet: Any) -> Iterator[Row]:
         limits.check(path, rows - HEADER_SEARCH, len(values))
         rows += bool(values)
         yield line, values
+
+
+def _unmerged(
+    rows: Iterator[Row], ranges: list[tuple[bytes, ...]], header: Header, notes: list[str]
+) -> Iterator[Row]:
+    """Only the top row of a merged cell stores its value, but every row that it spans shows it."""
+    starts, spans = defaultdict(list), dict[int, tuple[int, Any]]()
+    for letters, top, bottom in (one for one in ranges if one[1] != one[2]):
+        starts[int(top)].append((column_index_from_string(letters.decode()) - 1, int(bottom)))
+    for line, values in rows:
+        cells = dict(enumerate(values))
+        if line in starts and header.label_place(values) is None:
+            spans |= {place: (bottom, cells.get(place)) for place, bottom in starts[line]}
+        if spans and filled(values):
+            cells |= {place: value for place, (bottom, value) in spans.items() if line <= bottom}
+            values = [cells.get(place) for place in range(max(cells) + 1)]
+        yield line, values
+    notes += ["a merged cell was repeated in each row that it spans"] * bool(spans)
 
 
 def _with_formulas(

@@ -1,7 +1,5 @@
 """One self-contained HTML page of the findings. It has no script and loads nothing."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +14,6 @@ from torch_af2ba.cli.columns.kinds import Feature
 from torch_af2ba.cli.console import count, shorten
 from torch_af2ba.cli.destinations import replacing
 from torch_af2ba.cli.findings import Findings
-from torch_af2ba.cli.reading.folder import image_paths
 from torch_af2ba.cli.summary import describe_columns
 
 _MOST_ROWS, _MOST_IMAGES = 100, 60
@@ -28,23 +25,20 @@ _BINS = 20
 def write_report(
     path: Path, findings: Findings, columns: Sequence[Feature], unreadable: Sequence[str]
 ) -> None:
-    pages = Environment(
-        loader=PackageLoader(__name__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    pages.filters.update(
-        percent="{:.1%}".format, number="{:,}".format, counted=count, short=shorten
-    )
+    pages = Environment(loader=PackageLoader(__name__, "."), autoescape=True)
+    pages.undefined, pages.trim_blocks, pages.lstrip_blocks = StrictUndefined, True, True
+    pages.filters.update(percent="{:.1%}".format, number="{:,}".format)
+    pages.filters.update(counted=count, short=shorten)
     task = findings.task
-    shown = _columns_to_show(columns)
+    images = next((column for column in columns if column.kind == "image"), None)
+    used = [] if images else [place for place, column in enumerate(columns) if column.is_used]
+    # Text says most about a row, so it comes first.
+    shown = sorted(used, key=lambda place: columns[place].kind != "text")[:_MOST_COLUMNS]
     tables = dict.fromkeys([task.table, task.trusted.table])
     page = pages.get_template("page.html").render(
         name=task.table.path.resolve().name,
         version=__version__,
-        is_images=task.is_images,
+        is_images=images is not None,
         result=findings.result,
         flagged=int(findings.is_error.sum()),
         judged=int(findings.is_judged.sum()),
@@ -52,11 +46,13 @@ def write_report(
         trusted=findings.trusted_count,
         warnings=[*findings.result.warnings, *task.labels.notes],
         bins=_histogram(findings),
-        pairs=_pairs(findings),
+        pairs=findings.confusions()[:_MOST_PAIRS],
+        labels=task.labels,
+        sizes=Counter(task.labels.given),
         matrix=_matrix(findings),
         headings=[columns[place].name for place in shown],
-        hidden_columns=sum(column.is_used for column in columns) - len(shown),
-        suspects=_suspects(findings, shown),
+        hidden_columns=len(used) - len(shown),
+        suspects=_suspects(findings, shown, images),
         columns=describe_columns(columns),
         notes=[f"{t.path.name}: {note}" for t in tables for note in t.notes] + task.trusted.notes,
         unreadable=unreadable,
@@ -65,15 +61,9 @@ def write_report(
         file.write(encodable(page).encode())
 
 
-def _columns_to_show(columns: Sequence[Feature]) -> list[int]:
-    """Text says most about a row, so it comes first."""
-    used = [place for place, column in enumerate(columns) if column.is_used]
-    return sorted(used, key=lambda place: columns[place].kind != "text")[:_MOST_COLUMNS]
-
-
-def _suspects(findings: Findings, shown: list[int]) -> list[dict[str, Any]]:
+def _suspects(findings: Findings, shown: list[int], images: Feature | None) -> list[dict[str, Any]]:
     task, name = findings.task, findings.task.labels.name
-    rows = findings.most_suspect(_MOST_IMAGES if task.is_images else _MOST_ROWS)
+    rows = findings.most_suspect(_MOST_IMAGES if images else _MOST_ROWS)
     fields = [task.table.fields[place].take(rows).values() for place in shown]
     suspects = [
         {
@@ -85,10 +75,10 @@ def _suspects(findings: Findings, shown: list[int]) -> list[dict[str, Any]]:
         }
         for number, row in enumerate(rows)
     ]
-    if task.is_images:
+    if images:
         from torch_af2ba.cli.images.files import thumbnail_uri
 
-        for suspect, path in zip(suspects, image_paths(task.table.take(rows)), strict=True):
+        for suspect, path in zip(suspects, images.values[rows], strict=True):
             suspect["thumbnail"] = thumbnail_uri(path)
     return suspects
 
@@ -100,14 +90,6 @@ def _histogram(findings: Findings) -> list[dict[str, Any]]:
     return [
         {"low": low, "high": high, "rows": n, "flagged": bad, "unit": 1 / rows.max()}
         for low, high, n, bad in zip(edges, edges[1:], rows, errors, strict=False)
-    ]
-
-
-def _pairs(findings: Findings) -> list[dict[str, Any]]:
-    name, sizes = findings.task.labels.name, Counter(findings.task.labels.given)
-    return [
-        {"given": name(given), "suggested": name(other), "rows": n, "share": n / sizes[given]}
-        for given, other, n in findings.confusions()[:_MOST_PAIRS]
     ]
 
 

@@ -1,7 +1,5 @@
 """Write a `Table` in the format that a file's ending names."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from torch_af2ba.cli.destinations import replacing
@@ -9,15 +7,9 @@ from torch_af2ba.cli.table import Table
 from torch_af2ba.cli.writing.delimited import write_delimited
 from torch_af2ba.cli.writing.parquet import write_parquet
 from torch_af2ba.cli.writing.records import write_records
-from torch_af2ba.cli.writing.workbook import check_fits_workbook, write_workbook
+from torch_af2ba.cli.writing.workbook import write_workbook
 
 ENDINGS = (".csv", ".tsv", ".xlsx", ".parquet", ".json", ".jsonl")
-
-
-def check_fits(table: Table, path: Path) -> None:
-    """Fail before the slow work if the format cannot hold the table's cells."""
-    if path.suffix.lower() == ".xlsx":
-        check_fits_workbook(table)
 
 
 def write_table(table: Table, path: Path, verbatim: bool = False) -> list[str]:

@@ -1,7 +1,5 @@
 """CSV and TSV in UTF-8, with formula-like text guarded."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io

@@ -1,7 +1,5 @@
 """Parquet. Columns that came from Parquet keep their types."""
 
-from __future__ import annotations
-
 from typing import Any, BinaryIO
 
 import pyarrow as pa

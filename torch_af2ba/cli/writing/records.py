@@ -1,7 +1,5 @@
 """JSON, as one list of records or as one record a line."""
 
-from __future__ import annotations
-
 import json
 import math
 from typing import Any, BinaryIO

@@ -1,12 +1,11 @@
 """Excel workbooks, in which text is always stored as text."""
 
-from __future__ import annotations
-
 import datetime
 import math
 import re
 from decimal import Decimal
 from importlib import import_module
+from pathlib import Path
 from typing import Any, BinaryIO
 
 from torch_af2ba.cli.cells import as_text
@@ -21,7 +20,10 @@ _NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x
 _PLAIN_NUMBER = re.compile(r"0|-?[1-9]\d*|-?(?:0|[1-9]\d*)\.(\d+)", re.ASCII)
 
 
-def check_fits_workbook(table: Table) -> None:
+def check_fits(table: Table, path: Path) -> None:
+    """Fail before the slow work if `path` is a workbook, and cannot hold the table's cells."""
+    if path.suffix.lower() != ".xlsx":
+        return
     import_module("openpyxl")
     advice = "more than a workbook holds; write .csv or .parquet instead"
     if len(table.columns) > _MAX_COLUMNS:
