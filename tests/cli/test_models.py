@@ -116,6 +116,8 @@ def test_images_beside_other_columns_are_read_on_request(af2ba, calls, photos, m
         ("train/a train/b", "a b"),
         ("a/test a/train b/test b/train", "a a b b"),
         ("car/old train/old", "car train"),
+        ("freight_train toy_train", "freight_train toy_train"),
+        ("train/a train/b unsorted", "train train unsorted"),
         ("invalid valid", "invalid valid"),
     ],
 )

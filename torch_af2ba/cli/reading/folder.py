@@ -19,9 +19,8 @@ IMAGE_ENDINGS = {
     *(".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"),
 }
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir"}
-_SPLIT = re.compile(
-    r"(.*[-_ ])?(train|val|valid|validation|dev|eval|test)(ing)?([-_ \d].*|set)?", re.I
-)
+_SPLIT = "(train|val|valid|validation|dev|eval|test)(ing)?"
+_NAMED_SPLIT = rf"(.*[-_ ])?{_SPLIT}([-_ \d].*|set)?"  # Also a class, such as freight_train.
 
 
 def read_folder(root: Path) -> Table:
@@ -49,12 +48,12 @@ def _class_depth(folders: list[list[str]]) -> tuple[int, list[str]]:
     """How many levels of splits, such as train and test, or lone folders are above the classes."""
     for depth in range(max(map(len, folders)) + 1):
         names = sorted({parts[depth] for parts in folders if len(parts) > depth})
-        inner = {tuple(parts[depth : depth + 2]) for parts in folders if len(parts) > depth + 1}
-        splits = sum(bool(_SPLIT.fullmatch(name)) for name in names)
+        is_nested = any(len(parts) > depth + 1 for parts in folders)
+        pattern = _NAMED_SPLIT if is_nested else _SPLIT
+        splits = sum(bool(re.fullmatch(pattern, name.lower())) for name in names)
         # One such name among others is a class, as train is among vehicles.
-        if not (splits > max(1, len(names) / 2) or (len(names) == 1 and inner)):
+        if not (splits > max(1, len(names) / 2) or (len(names) == 1 and is_nested)):
             break
-    is_nested = len({name for _, name in inner}) < len(inner)
     note = f"the classes are {listing(names, 3)}, not the splits or subfolders above or below them"
     return depth, [note] * bool(depth or is_nested)
 
