@@ -1,4 +1,4 @@
-"""Measure find_label_errors, and print the tables of docs/cleaning.md."""
+"""Measure find_label_errors, and write the tables of docs/results/cleaning.md."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from benchmarks.cleaning import cases, real, tables
 from benchmarks.cleaning.cases import Case
 from benchmarks.cleaning.costs import cleanlab_defaults, cost, cost_here
 from benchmarks.cleaning.methods import Method, measure, ours
+from benchmarks.publish import publish
+from benchmarks.store import PUBLISHED
 
 PARTS = ("quality", "seeds", "checked", "ablation", "costs")
 Run = Callable[[Case, Method, int], dict[str, float]]
@@ -27,7 +29,7 @@ class Results:
 
     def __init__(self, path: Path | None) -> None:
         self._path = path
-        self._found = json.loads(path.read_text()) if path and path.exists() else {}
+        self.found = json.loads(path.read_text()) if path and path.exists() else {}
 
     def mean(self, run: Run, seeds: int, case: Case, method: Method) -> dict[str, float]:
         found = self.each(run, seeds, case, method)
@@ -38,13 +40,13 @@ class Results:
 
     def _one(self, run: Run, case: Case, method: Method, seed: int) -> dict[str, float]:
         key = f"{case.name}|{method.__name__}|{seed}"
-        if key not in self._found:
-            self._found[key] = {name: float(v) for name, v in run(case, method, seed).items()}
+        if key not in self.found:
+            self.found[key] = {name: float(v) for name, v in run(case, method, seed).items()}
             if self._path:
                 draft = self._path.with_name(self._path.name + ".part")
-                draft.write_text(json.dumps(self._found))
+                draft.write_text(json.dumps(self.found))
                 draft.replace(self._path)
-        return self._found[key]
+        return self.found[key]
 
 
 def _run(case: Case, method: Method, seed: int) -> dict[str, float]:
@@ -83,8 +85,8 @@ def _timed(args: argparse.Namespace) -> Iterator[tuple[Case, Method]]:
         yield from ((images, method) for method in (ours, cleanlab_defaults))
 
 
-def _sections(args: argparse.Namespace) -> Iterator[tuple[str, str]]:
-    results, groups = Results(args.results), _groups(args)
+def _sections(args: argparse.Namespace, results: Results) -> Iterator[tuple[str, str]]:
+    groups = _groups(args)
     mean = partial(results.mean, _run, 1 if args.quick else 3)
     noisy = {name: [c for c in group if not c.is_clean] for name, group in groups.items()}
     if "quality" in args.parts:
@@ -115,7 +117,7 @@ def _sections(args: argparse.Namespace) -> Iterator[tuple[str, str]]:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cleaning", description=__doc__)
     add = parser.add_argument
-    add("--data", type=Path, help="a folder laid out as docs/cleaning.md describes")
+    add("--data", type=Path, help="a folder laid out as docs/results/cleaning.md describes")
     add(
         "--fashion",
         type=Path,
@@ -124,14 +126,20 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     add("--parts", nargs="+", choices=PARTS, default=PARTS)
     add("--results", type=Path, help="a JSON file that keeps the measurements, to resume from")
+    add("--out", type=Path, help="where cleaning.json goes (a whole run: benchmarks/results)")
     add("--quick", action="store_true", help="an offline smoke test on small data")
     args = parser.parse_args(argv)
     for flag in () if args.quick else ("data", "fashion"):
         if not (folder := getattr(args, flag)) or not folder.is_dir():
             parser.error(f"--{flag} must name a folder, got {folder}. --quick needs none.")
-    print(machine.describe(torch.device("cpu"), ["cleanlab", "scikit-learn"]))
-    for title, table in _sections(args):
+    print(hardware := machine.describe(torch.device("cpu"), ["cleanlab", "scikit-learn"]))
+    results, made = Results(args.results), {}
+    for title, table in _sections(args, results):
         print(f"\n## {title}\n\n{table}", flush=True)
+        made[title] = table
+    is_whole = not args.quick and set(args.parts) == set(PARTS)
+    if out := args.out or (PUBLISHED if is_whole else None):
+        publish(out, "cleaning", {"machine": hardware, "runs": results.found}, made)
 
 
 if __name__ == "__main__":

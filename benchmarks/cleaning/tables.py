@@ -1,4 +1,4 @@
-"""Turns measurements into the Markdown tables of docs/cleaning.md."""
+"""Turns measurements into the Markdown tables of docs/results/cleaning.md."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ from benchmarks.cleaning.__main__ import main
 def test_quick_prints_every_table_and_resumes(tmp_path, capsys):
     pytest.importorskip("cleanlab")
     file = tmp_path / "results.json"
-    main(["--quick", "--results", str(file)])
+    main(["--quick", "--results", str(file), "--out", str(tmp_path)])
     printed, found = capsys.readouterr().out, json.loads(file.read_text())
     for title in (
         "Quality",
@@ -24,6 +24,9 @@ def test_quick_prints_every_table_and_resumes(tmp_path, capsys):
     ):
         assert f"## {title}" in printed
     assert "nan" not in printed and found["wine, pair 35%|ours|0"]["f1"] > 0.9
+    stored = json.loads((tmp_path / "cleaning.json").read_text())
+    assert stored["runs"].keys() == found.keys()
+    assert "\n".join(stored["tables"]["Quality"]) in printed
 
     found["wine, pair 35%|ours|0"]["f1"] = 0.5
     file.write_text(json.dumps(found))

@@ -1,0 +1,30 @@
+"""Stores a benchmark's results, and copies its tables into the manual."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from benchmarks.store import PUBLISHED, Store
+
+PAGES = Path(__file__).parents[1] / "docs" / "results"
+
+
+def publish(folder: Path, name: str, record: dict[str, Any], tables: Mapping[str, str]) -> None:
+    """Write `name`.json. For the published folder, also refresh the page of the same name."""
+    lines = {title: table.splitlines() for title, table in tables.items()}
+    Store(folder).write(name, record | {"tables": lines})
+    if folder.resolve() == PUBLISHED.resolve():
+        page = PAGES / f"{name}.md"
+        page.write_text(with_tables(page.read_text(encoding="utf-8"), tables), encoding="utf-8")
+
+
+def with_tables(page: str, tables: Mapping[str, str]) -> str:
+    """Replace the Markdown table under each `<!-- table: TITLE -->` whose title is in `tables`."""
+
+    def refreshed(match: re.Match[str]) -> str:
+        return f"{match[1]}{tables[match[2]]}\n" if match[2] in tables else match[0]
+
+    return re.sub(r"(<!-- table: (.*) -->\n\n)(?:\|.*\n)+", refreshed, page)
