@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torch_af2ba.errors import UnboundedError as UnboundedError
     from torch_af2ba.fullbatch.single_level import minimize as minimize
     from torch_af2ba.learning.correction import LabelCorrection as LabelCorrection
+    from torch_af2ba.learning.mixing.mixer import DataMixer as DataMixer
     from torch_af2ba.learning.noisy.train import NoisyLabelResult as NoisyLabelResult
     from torch_af2ba.learning.noisy.train import train_with_noisy_labels as train_with_noisy_labels
     from torch_af2ba.learning.sampling import MixtureSampler as MixtureSampler
@@ -46,6 +47,7 @@ _HOMES = {
     "AdaGradNorm": "solvers.adagrad_norm",
     "BilevelOptimizer": "optimizer",
     "Box": "constraints",
+    "DataMixer": "learning.mixing.mixer",
     "GroupWeights": "learning.weighting",
     "IndexedDataset": "learning.supervised",
     "InnerSolver": "solvers.interface",

@@ -1,0 +1,138 @@
+"""A source as an endless line of rows, in which every row has a place: 0, 1, 2 and so on."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from itertools import islice
+from typing import Any
+
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from torch_af2ba.learning.mixing.order import shuffled
+
+# A source's number, and the index of one of its rows or, for a stream, the row itself.
+Ticket = tuple[int, Any]
+
+_END = object()
+
+
+class Table:
+    """A map-style data set, in a new random order on each lap."""
+
+    can_repeat = True
+
+    def __init__(self, rows: Any, *purpose: object) -> None:
+        self.rows, self.size, self._purpose = rows, len(rows), purpose
+        self._orders: dict[int, Tensor] = {}
+
+    def key(self, place: int) -> int:
+        lap, offset = divmod(place, self.size)
+        if lap not in self._orders:
+            # Training and the probes may be on different laps, so two orders are kept.
+            self._orders = dict(list(self._orders.items())[-1:])
+            self._orders[lap] = shuffled(self.size, *self._purpose, lap)
+        return int(self._orders[lap][offset])
+
+
+class Stream:
+    """An iterable, read once by the main process and started again when it ends.
+
+    Attributes:
+        size: The rows of one lap, or None until the first has ended.
+        can_repeat: False for an iterator, such as a generator, which has only one lap.
+    """
+
+    def __init__(self, rows: Iterable[Any], name: str) -> None:
+        self.rows, self._name = rows, name
+        self.size = len(rows) if isinstance(rows, Sized) else None
+        self.can_repeat = not isinstance(rows, Iterator)
+        self._iterator: Iterator[Any] | None = None
+        self._held: deque[Any] = deque()
+        self._first = 0
+
+    def key(self, place: int) -> Any:
+        if not self.reaches(place):
+            raise ValueError(f"The source {self._name!r} ran out and cannot start again.")
+        return self._held[place - self._first]
+
+    def reaches(self, place: int) -> bool:
+        """Read as far as this place. Returns False if the stream ends for good before it."""
+        while (end := self._first + len(self._held)) <= place:
+            if self._iterator is None:
+                self._iterator = self._start_at(end)
+            if (row := next(self._iterator, _END)) is _END:
+                if not end:
+                    raise no_rows(self._name)
+                self.size = self.size or end
+                if self.can_repeat:
+                    row = next(iterator := self._start_lap(-(-end // self.size)), _END)
+                    self._iterator = iterator
+                if row is _END:
+                    self.size, self.can_repeat = end, False
+                    return False
+            self._held.append(row)
+        return True
+
+    def release(self, place: int) -> None:
+        """The rows before this place will not be asked for again."""
+        while self._first < place and self._held:
+            self._held.popleft()
+            self._first += 1
+
+    def seek(self, place: int) -> None:
+        if self._iterator is not None and not self.can_repeat:
+            if place < self._first:
+                raise ValueError(
+                    f"The source {self._name!r} is an iterator, and has been read past the "
+                    "checkpoint. Load the state into a new DataMixer, with a new iterator."
+                )
+            self.reaches(place - 1)
+            self.release(place)
+        else:
+            self._iterator, self._held, self._first = None, deque(), place
+
+    def _start_at(self, place: int) -> Iterator[Any]:
+        lap, offset = divmod(place, self.size) if self.size and self.can_repeat else (0, place)
+        return islice(self._start_lap(lap), offset, None)
+
+    def _start_lap(self, lap: int) -> Iterator[Any]:
+        if set_epoch := getattr(self.rows, "set_epoch", None):
+            set_epoch(lap)
+        return iter(self.rows)
+
+
+Source = Table | Stream
+
+
+class Rows(Dataset[Any]):
+    """Looks tickets up. Loader workers get a copy of it, so it holds no stream."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self._tables = [source.rows if isinstance(source, Table) else None for source in sources]
+
+    def __getitem__(self, ticket: Ticket) -> Any:
+        source, key = ticket
+        return key if (table := self._tables[source]) is None else table[key]
+
+
+def as_source(rows: Any, name: str, seed: int) -> Source:
+    if isinstance(rows, DataLoader | Mapping | str | bytes) or hasattr(rows, "iloc"):
+        raise TypeError(
+            f"The source {name!r} is a {type(rows).__name__}. Pass its rows, as a list, a data set "
+            "or an iterable: the mixer makes the batches."
+        )
+    if isinstance(rows, Sized) and not len(rows):
+        raise no_rows(name)
+    is_indexed = isinstance(rows, Sized) and hasattr(rows, "__getitem__")
+    if is_indexed and not isinstance(rows, IterableDataset):
+        return Table(rows, seed, name)
+    if not isinstance(rows, Iterable):
+        kind = type(rows).__name__
+        raise TypeError(f"The source {name!r} must be a data set or an iterable, got {kind}.")
+    return Stream(rows, name)
+
+
+def no_rows(name: str) -> ValueError:
+    return ValueError(f"The source {name!r} has no rows.")
