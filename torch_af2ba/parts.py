@@ -50,6 +50,7 @@ class Parts:
         self.moves = Moves(optimizer, given.warmup, given.outer_every)
         self.probe, self._shares_model = Probe(problem, self.moves, given), bool(held)
         self._training = source and Training(self.probe, source, given, self._shares_model)
+        self.saves_inner = True  # A framework that saves the inner optimizer itself turns it off.
         if not is_auto:
             self.full_batch_for(batched=False, check_only=True)
         if source and not is_auto:
@@ -167,6 +168,7 @@ class Parts:
             # keeps its place all the same, since a fresh state that is loaded in place has it.
             unused = self.moves.progress.steps and not self.training().inner.built
             with_optimizers &= not unused or self.problem.ranks.sharded
+            with_optimizers &= self.saves_inner
             modes["minibatch"] = self.probe.save() | self.training().save(with_optimizers)
         if full_batch and (full_batch.state or not modes):
             modes[full_batch.inner.name] = full_batch.save(self.problem)

@@ -16,6 +16,8 @@ LOSSES = {
     "binary": lambda s: F.binary_cross_entropy_with_logits(s, SOFT, CLASSES),
     "squares": lambda s: F.mse_loss(s, SOFT) + F.l1_loss(s, SOFT) + F.huber_loss(s, SOFT),
     "weighted squares": lambda s: F.mse_loss(s, SOFT, weight=SOFT),
+    "weighted distances": lambda s: F.l1_loss(s, SOFT, weight=SOFT),
+    "weighted huber": lambda s: F.huber_loss(s, SOFT, weight=SOFT),
     "kl": lambda s: F.kl_div(s.log_softmax(2), SOFT, reduction="batchmean"),
     "margins": lambda s: F.multi_margin_loss(s[:, 0], LABELS[:, 0]) + F.soft_margin_loss(s, SOFT),
     "cosine": lambda s: F.cosine_embedding_loss(s[:, 0], SOFT[:, 0], torch.ones(3)),
@@ -30,24 +32,32 @@ LOSSES = {
 def test_each_rows_gradient_is_multiplied_by_its_weight(name):
     scores = torch.nn.Linear(2, 3)(torch.randn(3, 5, 2))
     plain, weights = LOSSES[name](scores), torch.tensor([0.0, 1.0, 2.5])
-    with WeightedReductions(torch.ones(3), [5, 4], by_hand=True):
+    with WeightedReductions(torch.ones(3), [5, 4]):
         torch.testing.assert_close(LOSSES[name](scores), plain)
-    with WeightedReductions(weights, [5, 4], by_hand=True):
+    with WeightedReductions(weights, [5, 4]):
         weighted = LOSSES[name](scores)
     expected = weights[:, None, None] * torch.autograd.grad(plain, scores)[0]
     torch.testing.assert_close(torch.autograd.grad(weighted, scores)[0], expected)
 
 
+@pytest.mark.parametrize("name", ["flat", "classes", "weighted distances"])
+def test_compiled_losses_are_weighted_alike_in_one_graph(name):
+    scores = torch.randn(3, 5, 3, requires_grad=True)
+    with WeightedReductions(torch.tensor([0.0, 1.0, 2.5]), [5]):
+        compiled = torch.compile(LOSSES[name], backend="eager", fullgraph=True)
+        torch.testing.assert_close(compiled(scores), LOSSES[name](scores))
+
+
 def test_a_penalty_as_long_as_the_batch_is_left_alone():
     bias = torch.ones(3, requires_grad=True)
-    with WeightedReductions(torch.zeros(3), [], by_hand=True) as reductions:
+    with WeightedReductions(torch.zeros(3), []) as reductions:
         assert bias.square().sum() == 3
     assert not reductions.found
 
 
 def test_rows_that_were_picked_out_are_not_guessed():
     scores, kept = torch.nn.Linear(2, 3)(torch.randn(3, 5, 2)), LABELS >= 0
-    with WeightedReductions(torch.ones(3), [5, 4], by_hand=True):
+    with WeightedReductions(torch.ones(3), [5, 4]):
         with pytest.raises(ValueError, match="3 rows cannot be told apart"):
             F.cross_entropy(scores[kept], LABELS[kept])
         with pytest.warns(UserWarning, match="is not weighted"):

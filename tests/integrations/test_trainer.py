@@ -7,7 +7,7 @@ import transformers as hf
 
 from tests import launch
 from tests.integrations import tiny
-from torch_af2ba import GroupWeights, LossWeightNet, RowWeights
+from torch_af2ba import GroupWeights, LossWeightNet, NonFiniteError, RowWeights
 from torch_af2ba.integrations.transformers import BilevelTrainer
 
 ADAM = {"optim": "adamw_torch", "learning_rate": 1e-2}
@@ -105,7 +105,119 @@ def test_a_plain_trainers_checkpoint_is_taken_up_with_a_warning(tmp_path):
     trainer = tiny.bilevel("classes", args)
     with pytest.warns(UserWarning, match="plain Trainer's"):
         trainer.train(str(tmp_path / "checkpoint-3"))
-    assert len(tiny.logged(trainer, "upper_loss")) == 3
+    assert len(tiny.logged(trainer, "upper_loss")) == 2
+
+
+@pytest.mark.parametrize("name", ["trainer", "trainer_sampled"])
+def test_a_checkpoint_of_format_2_resumes(name, tmp_path):
+    folder = launch.ROOT / "tests" / "data" / "format_2" / name / "checkpoint-4"
+    stored = torch.load(folder / "bilevel_state.pt")
+    args = tiny.arguments(tmp_path, save_strategy="steps", save_steps=4, num_train_epochs=3)
+    trainer = tiny.bilevel("classes", args, sample_by_weight="sampled" in name)
+
+    class Compare(hf.TrainerCallback):
+        def on_train_begin(self, *_, **__):
+            weights = torch.load(folder / "bilevel_weights.pt")
+            torch.testing.assert_close(trainer.weights.state_dict(), weights, atol=0, rtol=0)
+            now, then = (
+                state["param_groups"][0]["bilevel"]
+                for state in (trainer._bilevel.state_dict(), stored["optimizer"])
+            )
+            assert now["trusted"] == then["trusted"] and now["progress"]["steps"] == 4
+            offsets = (state["modes"]["minibatch"]["offset"] for state in (now, then))
+            torch.testing.assert_close(*offsets, atol=0, rtol=0)
+            assert "sampler" not in stored or trainer._sampler.state_dict() == stored["sampler"]
+
+    trainer.add_callback(Compare())
+    assert trainer.train(str(folder)).global_step == 9
+    assert len(set(tiny.logged(trainer, "share_0"))) > 5
+
+
+def test_a_checkpoint_holds_the_optimizers_moments_once(tmp_path):
+    tiny.bilevel("classes", tiny.arguments(tmp_path, save_strategy="epoch", **ADAM)).train()
+    assert "exp_avg_sq" not in str(torch.load(tmp_path / "checkpoint-3" / "bilevel_state.pt"))
+
+
+def test_a_checkpoint_without_its_state_draws_a_warning(tmp_path):
+    args = tiny.arguments(tmp_path, save_strategy="epoch")
+    tiny.bilevel("classes", args).train()
+    (tmp_path / "checkpoint-3" / "bilevel_state.pt").unlink()
+    with pytest.warns(UserWarning, match="no bilevel_state.pt"):
+        tiny.bilevel("classes", args).train(str(tmp_path / "checkpoint-3"))
+
+
+def test_a_checkpoint_between_a_probe_and_its_step_resumes_exactly(tmp_path, monkeypatch):
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    data = {"train_dataset": points(48, wrong_source=2), "trusted_dataset": points(24)}
+
+    def build(**settings):
+        torch.manual_seed(0)
+        args = tiny.arguments(tmp_path, max_steps=5, **settings)
+        return BilevelTrainer(Line(), args, weights=GroupWeights(3), weight_key="source", **data)
+
+    class Preempt(hf.TrainerCallback):
+        def on_substep_end(self, args, state, control, **_):
+            for callback in stopped.callback_handler.callbacks:
+                if hasattr(callback, "jit_manager"):
+                    callback.jit_manager.is_checkpoint_requested = state.global_step == 2
+
+    stopped, resumed, unbroken = build(enable_jit_checkpoint=True), build(), build()
+    stopped.add_callback(Preempt())
+    stopped.train(), unbroken.train(), resumed.train(str(tmp_path / "checkpoint-2"))
+    assert torch.equal(resumed.weights.logits, unbroken.weights.logits)
+
+
+def test_a_loss_that_is_not_finite_raises_before_the_step(tmp_path):
+    rows = points(48)
+    rows[20]["labels"] = torch.tensor(torch.nan)
+    args = tiny.arguments(tmp_path, train_sampling_strategy="sequential")
+    ours = {"trusted_dataset": points(8), "weights": GroupWeights(3), "weight_key": "source"}
+    trainer = BilevelTrainer(Line(), args, train_dataset=rows, **ours)
+    with pytest.raises(NonFiniteError), pytest.warns(UserWarning, match="probe was skipped"):
+        trainer.train()
+    assert trainer.state.global_step == 2
+    assert trainer.model.linear.weight.isfinite().all() and trainer.weights.logits.isfinite().all()
+
+
+def test_the_trainers_backward_pass_does_not_reach_the_weights(tmp_path):
+    assert fit_line(tmp_path, weights=RowWeights(48)).weights.logits.grad is None
+
+
+def test_the_sampler_learns_from_one_row_a_batch_and_may_be_looked_at(tmp_path):
+    class Look(hf.TrainerCallback):
+        def on_step_end(self, *_, train_dataloader, **__):
+            next(iter(train_dataloader))
+
+    def shares(callbacks):
+        torch.manual_seed(0)
+        sizes = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 6}
+        args = tiny.arguments(tmp_path, max_steps=60, learning_rate=0.05, **sizes)
+        data = {"train_dataset": points(48, wrong_source=2), "trusted_dataset": points(24)}
+        ours = {"weights": GroupWeights(3), "weight_key": "source", "sample_by_weight": True}
+        BilevelTrainer(Line(), args, callbacks=callbacks, **data, **ours).train()
+        return ours["weights"].shares()
+
+    assert torch.equal(learned := shares([]), shares([Look()]))
+    assert learned[2] < 0.2
+
+
+def test_row_weights_in_one_epoch_draw_a_warning(tmp_path, recwarn):
+    for epochs, warned in ((2, False), (1, True)):
+        args = tiny.arguments(tmp_path, num_train_epochs=epochs)
+        tiny.bilevel("classes", args, weights=RowWeights(tiny.ROWS), weight_key=None).train()
+        assert any("one epoch or less" in str(one.message) for one in recwarn) == warned
+
+
+def test_args_need_not_be_the_second_argument(tmp_path):
+    class WithReference(hf.Trainer):
+        def __init__(self, model, reference, args, **others):
+            super().__init__(model, args, **others)
+
+    class Both(BilevelTrainer, WithReference):
+        pass
+
+    args, ours = tiny.arguments(tmp_path), {"trusted_dataset": points(4), "weights": RowWeights(4)}
+    assert Both(model=Line(), reference=None, args=args, **ours).args is args
 
 
 def test_the_best_model_comes_with_its_weights(tmp_path):

@@ -32,7 +32,7 @@ def twins(folder, task, settings=(), change=lambda model: model, ours=(), prepar
 def test_tasks(task, tmp_path):
     ours, plain = twins(tmp_path, task)
     tiny.assert_twins(ours, plain)
-    assert len(set(tiny.logged(ours, "upper_loss"))) == 6
+    assert len(set(tiny.logged(ours, "upper_loss"))) == 5  # The first step never probes.
     assert min(tiny.logged(ours, "hypergradient_norm")) > 0
 
 
@@ -127,6 +127,30 @@ def test_the_datasets_library(ours, tmp_path):
     tiny.assert_twins(*twins(tmp_path, "tokens", ours=ours, train_dataset=rows))
 
 
+def test_row_weights_are_grouped_by_the_column_of_lengths(tmp_path):
+    rows = pytest.importorskip("datasets").Dataset.from_list(tiny.rows("classes"))
+    rows, pad = rows.add_column("length", range(tiny.ROWS)), tiny.collator("classes")
+
+    def collate(rows):
+        return pad([{name: row[name] for name in ("input_ids", "label")} for row in rows])
+
+    settings = {"train_sampling_strategy": "group_by_length", "remove_unused_columns": False}
+    ours = {"weights": RowWeights(tiny.ROWS), "weight_key": None}
+    shared = {"train_dataset": rows, "data_collator": collate}
+    tiny.assert_twins(*twins(tmp_path, "classes", settings, ours=ours, **shared))
+
+
+def test_an_explicit_loss_for_each_row(tmp_path):
+    def row_loss(model, batch):
+        return F.cross_entropy(model(**batch).logits, batch["labels"], reduction="none")
+
+    def by_rows(outputs, labels, num_items_in_batch):
+        return F.cross_entropy(outputs.logits, labels, reduction="sum") / num_items_in_batch
+
+    ours = {"row_loss": row_loss, "compute_loss_func": None}
+    tiny.assert_twins(*twins(tmp_path, "classes", ours=ours, compute_loss_func=by_rows))
+
+
 def test_a_collator_that_reads_unused_columns_and_drops_the_key(tmp_path):
     pad = tiny.collator("classes")
 
@@ -164,7 +188,7 @@ def test_callbacks_see_the_same_events_and_gradients(tmp_path):
 
         def record(event, *args, **kwargs):
             grad = trainer.model.classifier.bias.grad
-            ready = event == "on_pre_optimizer_step"
+            ready = event in ("on_substep_end", "on_pre_optimizer_step")
             events.append((event, grad.clone() if ready else 0))
             return call(event, *args, **kwargs)
 

@@ -52,6 +52,16 @@ def from_format_2(torchs: Saved, ours: Saved) -> tuple[Saved, Saved]:
     return torchs, ours | {"modes": ours["modes"] | {"minibatch": mode | means}}
 
 
+def from_trainer_format_2(saved: Saved, method: str) -> Saved:
+    """BilevelTrainer gave the optimizer a stand-in for the Trainer's own, which had no state."""
+    first, *others = saved["param_groups"]
+    if (ours := first["bilevel"])["method"] != "inner=_Catcher":
+        return saved
+    modes = {name: mode | {"optimizers": []} for name, mode in ours["modes"].items()}
+    ours = ours | {"method": method, "modes": modes}
+    return saved | {"param_groups": [first | {"bilevel": ours}, *others]}
+
+
 def _outer(state: Saved) -> Saved:
     """The noisy rule's sizes were in units of another sigma, so only its visits carry over."""
     visits = state["touched"] / state["pending"].numel()

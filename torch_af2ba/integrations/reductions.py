@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from types import FrameType
 from typing import Any
 
 import torch
@@ -33,56 +35,87 @@ _LOSSES = (
     F.triplet_margin_loss,
     F.triplet_margin_with_distance_loss,
 )
+_DEFAULTS = {
+    loss.__name__: {name: p.default for name, p in inspect.signature(loss).parameters.items()}
+    for loss in _LOSSES
+}
 _REDUCTIONS = [
     getattr(owner, name)
     for owner in (torch, Tensor)
     for name in ("sum", "mean", "nansum", "nanmean")
 ]
+# A sum in these modules is part of a library model, and not of the user's own loss.
+_LIBRARY = ("transformers.models.", "transformers.loss.")
 CURE = (
-    "Give the trainer a compute_loss_func that ends in a sum or mean over a tensor with the rows "
-    "as its first dimension. Mask by multiplying or with ignore_index, and not by indexing."
+    "Give the trainer row_loss=, a function from the model and a batch to one loss for each row. "
+    "To mix sources, learn_mixture needs no weights in the loss at all."
 )
 
 
 class WeightedReductions(TorchFunctionMode):
     """Inside it, a loss's terms are multiplied by their rows' weights. Its divisor is unchanged.
 
+    It weighs the losses of torch.nn.functional, and plain sums and means to a scalar.
+
     Args:
         weights: One for each row.
         widths: How many terms a row may have in a tensor that was flattened, rows first.
-        by_hand: Also weigh plain sums and means. The losses of torch.nn.functional always are.
+        library_sums: Also weigh the plain sums in a library model. Beside one of torch's losses
+            they do not run over rows: they are router losses, sums over boxes and the like.
 
     Attributes:
         found: Whether anything has been weighed.
     """
 
-    def __init__(self, weights: Tensor, widths: Collection[int], by_hand: bool) -> None:
+    def __init__(
+        self, weights: Tensor, widths: Collection[int], library_sums: bool = False
+    ) -> None:
         super().__init__()
-        self._weights, self._widths, self._by_hand = weights, widths, by_hand
+        self._weights, self._widths, self._library_sums = weights, widths, library_sums
         self.found = False
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if func in _LOSSES and kwargs["reduction"] != "none" and args[0].requires_grad:
-            terms = func(*args, **{**kwargs, "reduction": "none"})
-            if (weighted := self._weighted(terms)) is None:
-                raise ValueError(f"{self._misfit(terms)}. {CURE}")
-            return weighted.sum() / _divisor(func, terms, args[1], kwargs)
+        if func in _LOSSES:
+            # Compiled code hands over the arguments as they were written, without the defaults.
+            defaults = _DEFAULTS[func.__name__]
+            return self._loss(
+                func, {**defaults, **dict(zip(defaults, args, strict=False)), **kwargs}
+            )
         result = func(*args, **kwargs)
-        if self._by_hand and func in _REDUCTIONS and args and _ends_a_loss(args[0], result):
+        is_sum = func in _REDUCTIONS and args and _ends_a_loss(args[0], result)
+        if is_sum and (self._library_sums or not _called_by_library()):
             if (weighted := self._weighted(args[0])) is not None:
                 return func(weighted, *args[1:], **kwargs)
             warnings.warn(f"{self._misfit(args[0])}, so it is not weighted. {CURE}", stacklevel=2)
         return result
 
+    def _loss(self, func: Callable[..., Tensor], named: dict[str, Any]) -> Tensor:
+        if func is F.l1_loss and not torch.compiler.is_compiling():
+            named["weight"] = _weight_of_l1_loss()
+            func = func if named["weight"] is None else _l1_loss
+        if named["reduction"] == "none" or not _needs_grad(named.values()):
+            return func(**named)
+        terms = func(**{**named, "reduction": "none"})
+        if (weighted := self._weighted(terms)) is None:
+            raise ValueError(f"{self._misfit(terms)}. {CURE}")
+        return weighted.sum() / _divisor(func, terms, named)
+
     def _weighted(self, terms: Tensor) -> Tensor | None:
         rows = len(self._weights)
-        if rows > 1 and not (terms.dim() and len(terms) in [rows * n for n in (1, *self._widths)]):
+        if rows > 1 and not (terms.dim() and self._fits(terms.shape[0], rows)):
             return None
         self.found = True
         return (terms.reshape(rows, -1) * self._weights[:, None]).reshape(terms.shape)
+
+    def _fits(self, length: int, rows: int) -> bool:
+        if torch.compiler.is_compiling():
+            # Comparing with the widths would compile a graph for each length. The check at the
+            # first step is not compiled, and has compared them.
+            return length % rows == 0
+        return length in [rows * width for width in (1, *self._widths)]
 
     def _misfit(self, terms: Tensor) -> str:
         return (
@@ -91,16 +124,47 @@ class WeightedReductions(TorchFunctionMode):
         )
 
 
-def _divisor(func: Callable[..., Any], terms: Tensor, target: Tensor, options: Any) -> Any:
+def _needs_grad(args: Any) -> bool:
+    return any(isinstance(arg, Tensor) and arg.requires_grad for arg in args)
+
+
+def _callers() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        yield frame
+
+
+def _called_by_library() -> bool:
+    names = (frame.f_globals.get("__name__", "") for frame in _callers())
+    outside = (name for name in names if name != __name__ and not name.startswith("torch."))
+    return next(outside, "").startswith(_LIBRARY)
+
+
+def _weight_of_l1_loss() -> Tensor | None:
+    """torch leaves this one argument out when it hands the call to a function mode."""
+    calls = (frame for frame in _callers() if frame.f_code is F.l1_loss.__code__)
+    return next((frame.f_locals.get("weight") for frame in calls), None)
+
+
+def _l1_loss(input: Tensor, target: Tensor, reduction: str, weight: Tensor, **_: Any) -> Tensor:
+    """Calling torch's would lose the weight again, if there is another mode around this one."""
+    terms = (input - target).abs() * weight
+    if reduction == "none":
+        return terms
+    return terms.sum() / (weight.sum() if reduction == "mean" else 1)
+
+
+def _divisor(func: Callable[..., Any], terms: Tensor, options: Any) -> Any:
     """What torch divides the sum of a loss's terms by."""
     if options["reduction"] != "mean":
         return len(terms) if options["reduction"] == "batchmean" else 1
     weight = options.get("weight")
-    if func in _CLASS_LOSSES and not target.is_floating_point():
+    if func in _CLASS_LOSSES and not (target := options["target"]).is_floating_point():
         counted = target != options["ignore_index"]
         total = (counted if weight is None else weight[target * counted] * counted).sum()
         return torch.where(total > 0, total, 1)
-    return weight.sum() if weight is not None and func in (F.l1_loss, F.mse_loss) else terms.numel()
+    by_weight = weight is not None and func in (_l1_loss, F.l1_loss, F.mse_loss)
+    return weight.sum() if by_weight else terms.numel()
 
 
 def _ends_a_loss(terms: Tensor, result: Tensor) -> bool:

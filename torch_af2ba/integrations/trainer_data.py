@@ -1,7 +1,9 @@
-"""The batches of a BilevelTrainer: training rows with their keys, and trusted rows."""
+"""A Trainer's data: rows as it prepares them, training rows with keys, and trusted batches."""
 
 from __future__ import annotations
 
+import inspect
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -51,8 +53,19 @@ class KeyColumn:
             raise self.missing()
         return self.checked([dataset[row][self.name] for row in range(len(dataset))])
 
+    def in_batch(self, batch: Mapping[str, Any]) -> Tensor:
+        if KEYS in batch:
+            keys: Tensor = batch[KEYS]
+            return keys
+        if self.name not in batch:  # A subclass has made its own loader.
+            raise self.missing()
+        return self.checked(batch[self.name])
+
     def missing(self) -> ValueError:
-        return ValueError(f"weight_key={self.name!r}, but the training rows have no such column.")
+        return ValueError(
+            f"weight_key={self.name!r}, but the training rows have no such column. If the trainer "
+            "drops it, as packing does, mix the sources with learn_mixture."
+        )
 
 
 @dataclass(frozen=True)
@@ -89,6 +102,45 @@ class TrustedGroups:
         batches = iter(self._loader)
         while group := list(islice(batches, self._group)):
             yield MicroBatches(group)
+
+
+def prepared(trainer: Any, rows: Any, name: str) -> Any:
+    """Raw rows, tokenised and packed just as a trainer such as TRL's has done with its own."""
+    if not hasattr(trainer, "_prepare_dataset") or getattr(trainer, "_skip_prepare_dataset", False):
+        return rows
+    if getattr(trainer, "_is_vision_dataset", False):  # Its collator does the work.
+        return rows
+    if is_from_datasets(trainer.train_dataset) and not is_from_datasets(rows):
+        rows = _as_datasets(rows)
+    known = {
+        "processing_class": trainer.processing_class,
+        "args": trainer.args,
+        "packing": getattr(trainer.args, "packing", False),
+        "formatting_func": getattr(trainer, "_formatting_func", None),
+        "dataset_name": name,
+    }
+    _, *wanted = inspect.signature(trainer._prepare_dataset).parameters
+    rows = trainer._prepare_dataset(rows, **{key: known[key] for key in wanted if key in known})
+    if getattr(trainer.args, "precompute_ref_log_probs", False):
+        size = trainer.args.precompute_ref_batch_size or trainer.args.per_device_train_batch_size
+        rows = trainer._precompute_ref_logps(rows, name, size)
+    return rows
+
+
+def is_from_datasets(rows: Any) -> bool:
+    datasets = sys.modules.get("datasets")
+    return bool(datasets and isinstance(rows, datasets.Dataset | datasets.IterableDataset))
+
+
+def _as_datasets(rows: Any) -> Any:
+    datasets = sys.modules["datasets"]
+    if is_stream(rows):
+        return datasets.IterableDataset.from_generator(lambda: iter(rows))
+    return datasets.Dataset.from_list([rows[row] for row in range(len(rows))])
+
+
+def is_stream(rows: Any) -> bool:
+    return isinstance(rows, IterableDataset) or not hasattr(rows, "__getitem__")
 
 
 def data_seed(args: Any) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 from accelerate import DistributedType
@@ -9,7 +10,7 @@ from torch import nn
 from transformers import Trainer
 from transformers.utils import is_sagemaker_mp_enabled
 
-from torch_af2ba.learning.weighting import GroupWeights, LossWeightNet
+from torch_af2ba.learning.weighting import GroupWeights, LossWeightNet, RowWeights
 
 _DDP = "Start it with torchrun, which uses DDP, and save memory with LoRA or checkpointing."
 _DEEPSPEED = f"DeepSpeed: its engine owns the backward pass and the weights. {_DDP}"
@@ -70,6 +71,29 @@ def check_learning(weights: Any, key: str | None, trusted: Any, options: dict[st
         raise ValueError("trusted_dataset has no rows. The weights are learned from them.")
     if unknown := sorted(options.keys() - _OPTIONS):
         raise ValueError(f"bilevel_options takes {sorted(_OPTIONS)}, got {unknown}.")
+
+
+def check_order(args: Any, key: str | None) -> None:
+    if key is None and getattr(args, "shuffle_dataset", False):
+        raise ValueError(
+            "shuffle_dataset=True renumbers the rows, so their weights would go to other rows. "
+            "Turn it off, since the loader shuffles anyway, or number the rows in a column and "
+            "name that in weight_key=."
+        )
+
+
+def warn_of_one_epoch(trainer: Any, max_steps: int) -> None:
+    weights = trainer.weights
+    if not (isinstance(weights, RowWeights) and weights.logits.requires_grad):
+        return
+    # The last step of an epoch may be short, so one step is left out of the count.
+    if (max_steps - 1) * trainer.get_total_train_batch_size(trainer.args) < len(weights.logits):
+        warnings.warn(
+            "This run has one epoch or less, so RowWeights will gain next to nothing: a row's "
+            "weight is learned when a probe meets it, and pays off in later epochs. Train for "
+            "several epochs, or use GroupWeights, whose weights the rows share.",
+            stacklevel=2,
+        )
 
 
 def _refuse(reason: str) -> None:

@@ -7,7 +7,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from itertools import accumulate
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -18,28 +18,44 @@ from torch.utils.data import DataLoader, IterableDataset
 
 try:
     import accelerate  # noqa: F401
-    from transformers import Trainer
+    from transformers import Trainer, TrainingArguments
 except ImportError as error:
     raise ImportError("BilevelTrainer needs: pip install 'torch-af2ba[transformers]'") from error
-from accelerate.utils.memory import clear_device_cache
-from transformers.trainer_utils import unwrap_peft_model
-from transformers.utils import is_datasets_available
+from transformers.trainer_utils import seed_worker, unwrap_peft_model
 
 from torch_af2ba.batches import MicroBatches
+from torch_af2ba.compat.formats import from_trainer_format_2
+from torch_af2ba.errors import non_finite
 from torch_af2ba.integrations import trainer_limits
-from torch_af2ba.integrations.gradients import BilevelGradients
 from torch_af2ba.integrations.trainer_data import (
     KEYS,
     KeyColumn,
     KeyedCollator,
     TrustedGroups,
     data_seed,
+    is_from_datasets,
+    prepared,
 )
-from torch_af2ba.integrations.trainer_losses import Part, TrustedLoss, WeightedLoss
+from torch_af2ba.integrations.trainer_losses import (
+    at_least_one,
+    computing_loss_by,
+    has_own_loss,
+    uncounted,
+)
+from torch_af2ba.integrations.weight_check import check_weighting
+from torch_af2ba.integrations.weighted_loss import (
+    NothingToWeigh,
+    Part,
+    RowLoss,
+    TrustedLoss,
+    WeightedLoss,
+)
 from torch_af2ba.learning.examples import unwrapped
 from torch_af2ba.learning.sampling import MixtureSampler
 from torch_af2ba.learning.supervised import IndexedDataset
 from torch_af2ba.learning.weighting import GroupWeights, RowWeights
+from torch_af2ba.model.randomness import Draws
+from torch_af2ba.optimizer import BilevelOptimizer
 
 __all__ = ["BilevelTrainer"]
 
@@ -51,8 +67,8 @@ _MOST_LOGGED_SHARES = 32
 class BilevelTrainer(Trainer):
     """A `transformers.Trainer` that learns how much each source or row should count.
 
-    It replaces only the backward pass. Clipping, the optimizer, the scheduler, callbacks and
-    evaluation are the Trainer's own, and so are all arguments but these.
+    It weighs the rows in the loss, and calls `BilevelOptimizer.probe` before each step. The step
+    itself, callbacks and evaluation are the Trainer's own, and so are all arguments but these.
 
     Args:
         trusted_dataset: Rows like those that the model is for. The weights are learned to lower
@@ -61,41 +77,47 @@ class BilevelTrainer(Trainer):
             place. Parameters that do not require grad stay as they are.
         weight_key: The training rows' column that picks a row's weight. By default, its index.
         sample_by_weight: Draw the rows of each group by its learned share, with `MixtureSampler`.
+        row_loss: A function from the model and a batch to one loss for each row. Training and the
+            trusted rows then use it in place of `compute_loss`, and nothing is guessed.
         bilevel_options: For `BilevelOptimizer`, such as `overhead`, `lr` and `warmup`.
     """
 
     def __init__(
         self,
-        model: Any = None,
-        args: Any = None,
-        *others: Any,
+        *given: Any,
         trusted_dataset: Any,
         weights: nn.Module,
         weight_key: str | None = None,
         sample_by_weight: bool = False,
+        row_loss: RowLoss | None = None,
         bilevel_options: Mapping[str, Any] | None = None,
         **named: Any,
     ) -> None:
         self.bilevel_options = dict(bilevel_options or {})
         trainer_limits.check_learning(weights, weight_key, trusted_dataset, self.bilevel_options)
-        trainer_limits.check_arguments(args)
-        super().__init__(model, args, *others, **named)
+        for argument in (*given, *named.values()):  # Other trainers take `args` in other places.
+            if isinstance(argument, TrainingArguments):
+                trainer_limits.check_arguments(argument)
+        super().__init__(*given, **named)
         trainer_limits.check_setup(self)
+        trainer_limits.check_order(self.args, weight_key)
         self.trusted_dataset, self.weights = trusted_dataset, weights.to(self.args.device)
         self.weight_key, self.sample_by_weight = weight_key, sample_by_weight
+        self.row_loss = row_loss
         count = len(weights.logits) if isinstance(weights, GroupWeights | RowWeights) else None
         self._column = KeyColumn(weight_key or "index", count)
         self._first_weights = copy.deepcopy(weights.state_dict())
         self._sampler: MixtureSampler | None = None
-        self._waiting: list[tuple[dict[str, Any], Tensor]] = []
+        self._latest_sampler: MixtureSampler | None = None
         self._measured: dict[str, float] = {}
 
     def get_train_dataloader(self) -> DataLoader[Any]:
         dataset, collator = self.train_dataset, self.data_collator
+        if dataset is not None and self.sample_by_weight:
+            self._latest_sampler = self._new_sampler(dataset)
+            return self._sampled_loader(self._latest_sampler)
         try:
             self.data_collator = KeyedCollator(collator, self._column)
-            if dataset is not None and self.sample_by_weight:
-                return self._sampled_loader(dataset)
             if dataset is not None and self.weight_key is None:
                 self.train_dataset = numbered = IndexedDataset(dataset)
                 if self._column.count not in (None, len(numbered)):
@@ -104,7 +126,13 @@ class BilevelTrainer(Trainer):
         finally:
             self.train_dataset, self.data_collator = dataset, collator
 
-    def _sampled_loader(self, dataset: Any) -> DataLoader[Any]:
+    def _get_train_sampler(self, train_dataset: Any = None) -> Any:
+        """Grouping by length reads a column, which the numbered rows would hide."""
+        if self.weight_key is None and isinstance(train_dataset, IndexedDataset):
+            train_dataset, _ = self._without_unused_columns(train_dataset.dataset, "Training")
+        return super()._get_train_sampler(train_dataset)
+
+    def _new_sampler(self, dataset: Any) -> MixtureSampler:
         args: Any = self.args
         size = self._train_batch_size
         if isinstance(dataset, IterableDataset) or not isinstance(self.weights, GroupWeights):
@@ -121,34 +149,40 @@ class BilevelTrainer(Trainer):
             )
         ranks = {"rank": args.process_index, "world_size": args.world_size}
         sources = self._column.of(dataset)
-        self._sampler = MixtureSampler(self.weights, sources, size, seed=data_seed(args), **ranks)
-        dataset, collate = self._without_unused_columns(dataset, "Training")
+        return MixtureSampler(self.weights, sources, size, seed=data_seed(args), **ranks)
+
+    def _sampled_loader(self, sampler: MixtureSampler) -> DataLoader[Any]:
+        args: Any = self.args
+        keyed = KeyedCollator(self.data_collator, self._column)
+        dataset, collate = self._without_unused_columns(self.train_dataset, "Training", keyed)
+        workers = args.dataloader_num_workers
         loader = DataLoader(
             dataset,
-            batch_sampler=self._sampler,
+            batch_sampler=sampler,
             collate_fn=collate,
-            num_workers=args.dataloader_num_workers,
+            num_workers=workers,
+            worker_init_fn=partial(seed_worker, num_workers=workers, rank=args.process_index),
             pin_memory=args.dataloader_pin_memory,
             persistent_workers=args.dataloader_persistent_workers,
             multiprocessing_context=args.dataloader_multiprocessing_context,
             prefetch_factor=args.dataloader_prefetch_factor,
         )
-        vars(loader)["set_epoch"] = self._sampler.set_epoch
+        vars(loader)["set_epoch"] = sampler.set_epoch
         return loader
 
     def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> DataLoader[Any]:
         if self._sampler is not None:
-            return dataloader  # the sampler knows its place
+            return dataloader  # The sampler knows its place.
         return super().get_resumed_dataloader(dataloader, num_batches)
 
-    def _without_unused_columns(self, dataset: Any, description: str) -> tuple[Any, Any]:
+    def _without_unused_columns(
+        self, dataset: Any, description: str, collate: Any = None
+    ) -> tuple[Any, Any]:
         """A data set and its collator, as the Trainer would give them to a loader."""
-        if is_datasets_available():
-            import datasets
-
-            if isinstance(dataset, datasets.Dataset):
-                return self._remove_unused_columns(dataset, description), self.data_collator
-        return dataset, self._get_collator_with_removed_columns(self.data_collator, description)
+        collate = collate or self.data_collator
+        if is_from_datasets(dataset) and not isinstance(dataset, IterableDataset):
+            return self._remove_unused_columns(dataset, description), collate
+        return dataset, self._get_collator_with_removed_columns(collate, description)
 
     def _set_signature_columns_if_needed(self) -> None:
         super()._set_signature_columns_if_needed()
@@ -168,62 +202,126 @@ class BilevelTrainer(Trainer):
         model, loader = super()._prepare_for_training(max_steps, train_dataloader, checkpoint)
         if self.model_init is not None:
             self.weights.load_state_dict(self._first_weights)
-        trusted, collate = self._without_unused_columns(self.trusted_dataset, "Trusted")
+        self._sampler = self._latest_sampler
         weights = self.weights if self._sampler is None else self._sampler.weights
-        self._gradients = BilevelGradients(
-            TrustedLoss(self, model),
-            WeightedLoss(self, model, weights),
-            [x for x in self.weights.parameters() if x.requires_grad],
-            cast(Optimizer, self.optimizer),
-            self.accelerator.scaler,
-            upper_loader=TrustedGroups(trusted, collate, self._train_batch_size, self.args),
-            **self.bilevel_options,
-        )
-        self._measured = {}
+        self._loss = WeightedLoss(self, model, weights, self.row_loss)
+        self._bilevel = self._new_optimizer(model)
+        self._measured, self._probed_at, self._checked = {}, -1, False
         if checkpoint is not None:
             self._resume(checkpoint)
+        if self._sampler is not None:
+            # A callback that looks at the batches must not use up those of training.
+            twin = copy.deepcopy(self._sampler, {id(self.weights): self.weights})
+            self.callback_handler.train_dataloader = self._sampled_loader(twin)
+        trainer_limits.warn_of_one_epoch(self, max_steps)
         return model, loader
+
+    def _new_optimizer(self, model: nn.Module) -> BilevelOptimizer:
+        trusted, collate = self._without_unused_columns(self._trusted_rows(), "Trusted")
+        hyperparams = [x for x in self.weights.parameters() if x.requires_grad]
+        options = self.bilevel_options
+        if not hyperparams:  # The weights are held fixed, so no step probes.
+            unused = nn.Parameter(torch.zeros(1, device=self.args.device))
+            hyperparams, options = [unused], options | {"overhead": 0}
+        optimizer = BilevelOptimizer(
+            TrustedLoss(self, model, self.row_loss),
+            self._loss,
+            hyperparams,
+            inner=cast(Optimizer, self.optimizer),
+            upper_loader=TrustedGroups(trusted, collate, self._train_batch_size, self.args),
+            **options,
+        )
+        optimizer._parts.saves_inner = False
+        optimizer._parts.problem.ranks.talks_in_passes |= has_own_loss(self)
+        return optimizer
+
+    def _trusted_rows(self) -> Any:
+        """TRL's preparation also masks and truncates token ids. Another's may need raw rows."""
+        rows = self.trusted_dataset
+        if not hasattr(self, "_prepare_dataset"):
+            return rows
+        ours, theirs = (set(next(iter(data))) for data in (rows, cast(Any, self.train_dataset)))
+        is_trl = self._prepare_dataset.__module__.startswith("trl.")
+        is_raw = theirs - ours - {self._column.name}
+        return prepared(self, rows, "trusted") if is_trl or is_raw else rows
 
     def get_batch_samples(
         self, epoch_iterator: Iterator[Any], num_batches: int, device: Any
     ) -> Any:
-        self._waiting = []  # a callback may have cut the last step short
-        return super().get_batch_samples(epoch_iterator, num_batches, device)
+        batches, items = super().get_batch_samples(epoch_iterator, num_batches, device)
+        self._batches, self._step_losses = batches, list[Tensor]()
+        return batches, items
 
     def training_step(
         self, model: nn.Module, inputs: dict[str, Any], num_items_in_batch: Any = None
     ) -> Tensor:
-        """Collects a step's batches. The last call runs them all, and returns their whole loss."""
-        device = self.args.device
-        if KEYS in inputs:
-            keys = inputs[KEYS]
-        elif self._column.name in inputs:  # from a subclass's own loader
-            keys = self._column.checked(inputs[self._column.name])
+        """The Trainer's own, on the weighted loss. A step's first batch starts with the probe."""
+        items, place = at_least_one(num_items_in_batch), len(self._step_losses)
+        batches = [*self._batches[:place], inputs, *self._batches[place + 1 :]]
+        keys = list(map(self._column.in_batch, batches))
+        parts = [Part(batch, items, keys, number) for number, batch in enumerate(batches)]
+        if self._probed_at != self.state.global_step:
+            self._probe(model, parts)
+        if self._checked or self.row_loss:
+            loss = self._weighted_step(model, parts[place])
         else:
-            raise self._column.missing()
-        self._waiting.append((self._prepare_inputs(inputs), keys.to(device)))
-        if not self.accelerator.sync_gradients:
-            return torch.zeros((), device=device)
+            loss = self._first_step(model, parts[place])
+        self._step_losses.append(loss)
+        return loss
 
+    def _probe(self, model: nn.Module, parts: list[Part]) -> None:
         model.train()
         if callable(train := getattr(self.optimizer, "train", None)):
             train()
-        report = self._gradients.backward(self._take_step(num_items_in_batch))
-        measured = {name: getattr(report, name) for name in ("upper_loss", "hypergradient_norm")}
-        self._measured = {name: value for name, value in measured.items() if math.isfinite(value)}
-        every = self.args.torch_empty_cache_steps
-        if every and self.state.global_step % every == 0:
-            clear_device_cache()
-        return torch.tensor(report.lower_loss, device=device)
+        with uncounted(self):
+            report = self._bilevel.probe(MicroBatches(parts))
+        self._probed_at = self.state.global_step
+        if report is not None:
+            names = "upper_loss", "hypergradient_norm"
+            self._measured = {name: getattr(report, name) for name in names}
 
-    def _take_step(self, items: Any) -> MicroBatches:
-        waiting, self._waiting = self._waiting, []
-        keys = torch.cat([own for _, own in waiting])
-        stops = accumulate(len(own) for _, own in waiting)
-        return MicroBatches(
-            Part(inputs, items, keys, stop - len(own), stop)
-            for (inputs, own), stop in zip(waiting, stops, strict=True)
-        )
+    def _weighted_step(self, model: nn.Module, part: Part) -> Tensor:
+        with torch.no_grad():  # Only probes differentiate the weights.
+            waiting = [self._loss.weights_of(part)]
+        weights = waiting[0]
+
+        def compute_loss(*given: Any, **named: Any) -> Any:
+            waiting.clear()
+            return self._loss.compute(weights, *given, **named)
+
+        with computing_loss_by(self, compute_loss):
+            loss = super().training_step(model, part.inputs, part.items)
+        if waiting:
+            raise ValueError(
+                f"The training_step of {type(self).__name__} does not call compute_loss, so the "
+                "weights cannot be applied."
+            )
+        return loss
+
+    def _first_step(self, model: nn.Module, part: Part) -> Tensor:
+        """The check comes after the pass, in which a model may set itself up."""
+        draws = Draws(self.args.device)
+        try:
+            loss = self._weighted_step(model, part)
+        except NothingToWeigh:
+            self._loss.library_sums = True
+            draws.rewind()
+            loss = self._weighted_step(model, part)
+        with uncounted(self):
+            check_weighting(self._bilevel._parts.problem, self._loss, part)
+        self._checked = True
+        return loss
+
+    def _get_grad_norm(self, model: nn.Module, grad_norm: Any = None) -> Any:
+        """This comes just before the optimizer's step. In fp16 the scaler skips an overflow."""
+        norm = super()._get_grad_norm(model, grad_norm)
+        if self.accelerator.scaler is None:
+            ranks = self._bilevel._parts.problem.ranks
+            loss = float(ranks.total(torch.stack(self._step_losses).sum()))
+            if not math.isfinite(loss + float(norm)):
+                model.zero_grad()
+                raise non_finite(f"The {'gradient of the ' * math.isfinite(loss)}training loss")
+        return norm
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if "loss" in logs:
@@ -242,14 +340,17 @@ class BilevelTrainer(Trainer):
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
         if self.args.should_save:
-            state = {"optimizer": self._gradients.bilevel.state_dict()}
+            state: dict[str, Any] = {"optimizer": self._bilevel.state_dict()}
+            # A checkpoint that is made just in time may fall between a probe and its step.
+            state["probed"] = self._probed_at == self.state.global_step
             if self._sampler is not None:
                 used = round((self.state.epoch or 0) * len(self._sampler))
                 state["sampler"] = self._sampler.state_dict(used)
             torch.save(state, Path(output_dir, _STATE_FILE))
 
     def _resume(self, checkpoint: str) -> None:
-        if (weights := _read(checkpoint, _WEIGHTS_FILE)) is None:
+        weights, state = _read(checkpoint, _WEIGHTS_FILE), _read(checkpoint, _STATE_FILE) or {}
+        if weights is None:
             warnings.warn(
                 f"{checkpoint} has no {_WEIGHTS_FILE}, so it is taken for a plain Trainer's. The "
                 "model resumes, and the weights of the rows start to be learned now.",
@@ -257,9 +358,16 @@ class BilevelTrainer(Trainer):
             )
         else:
             self.weights.load_state_dict(weights)
-        state = _read(checkpoint, _STATE_FILE) or {}
         if state:
-            self._gradients.bilevel.load_state_dict(state["optimizer"])
+            method = self._bilevel._parts.header()["method"]
+            self._bilevel.load_state_dict(from_trainer_format_2(state["optimizer"], method))
+            self._probed_at = self.state.global_step if state.get("probed") else -1
+        elif weights is not None:
+            warnings.warn(
+                f"{checkpoint} has no {_STATE_FILE}, which save_only_model leaves out. The weights "
+                "of the rows resume, but their learning starts again with large steps.",
+                stacklevel=2,
+            )
         if self._sampler is not None and not self.args.ignore_data_skip:
             if "sampler" not in state:
                 raise ValueError(
