@@ -6,7 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_af2ba import BilevelOptimizer, GroupWeights, MixtureSampler, TrainingLoss, ValidationLoss
+from torch_af2ba import (
+    BilevelOptimizer,
+    GroupWeights,
+    MixtureSampler,
+    RowWeights,
+    TrainingLoss,
+    ValidationLoss,
+)
 
 SOURCES = torch.arange(60) % 3
 
@@ -123,3 +130,60 @@ def test_it_fits_a_data_loader_and_the_ready_made_losses():
 def test_bad_input(sources, options, message):
     with pytest.raises(ValueError, match=message):
         MixtureSampler(GroupWeights(3), sources, 2, **options)
+
+
+def test_a_look_at_the_loader_costs_no_batch_once_the_epoch_is_set():
+    looked, untouched = (MixtureSampler(GroupWeights(3), SOURCES, 6) for _ in range(2))
+    next(iter(looked))
+    looked.set_epoch(0)
+    assert list(looked) == list(untouched)
+
+
+def test_a_resumed_epoch_does_not_start_again_when_it_is_set():
+    unbroken, resumed = (MixtureSampler(GroupWeights(3), SOURCES, 6) for _ in range(2))
+    batches = iter(unbroken)
+    list(islice(batches, 4))
+    resumed.load_state_dict(unbroken.state_dict())
+    next(iter(resumed))
+    resumed.set_epoch(0)
+    assert list(resumed) == list(batches)
+
+
+def test_lightning_can_start_each_epoch_whole():
+    data = pytest.importorskip("lightning.fabric.utilities.data")
+    loader = DataLoader(range(60), batch_sampler=MixtureSampler(GroupWeights(3), SOURCES, 6))
+    for epoch in range(3):
+        data._set_sampler_epoch(loader, epoch)
+        assert len(list(islice(loader, 7))) == 7
+
+
+def test_accelerate_may_shard_only_a_sampler_that_is_whole():
+    prepare = pytest.importorskip("accelerate.data_loader").prepare_data_loader
+
+    def sharded(world_size):
+        sampler = MixtureSampler(GroupWeights(3), SOURCES, 6, rank=0, world_size=world_size)
+        loader = DataLoader(range(60), batch_sampler=sampler)
+        return prepare(loader, num_processes=2, process_index=0, even_batches=False)
+
+    assert len(list(sharded(1))) == 5
+    with pytest.raises(ValueError, match="MixtureSampler already gives each rank"):
+        sharded(2)
+
+
+@pytest.mark.parametrize(("counts", "count"), [([1, 1], 1), ([990, 10], 0)])
+def test_only_a_small_source_that_comes_round_too_often_draws_a_warning(counts, count, recwarn):
+    sampler = MixtureSampler(GroupWeights(2, counts), [0] * 990 + [1] * 10, 50, floor=0.0)
+    list(islice(endless(sampler), 200))
+    assert ["10 rows of source 1" in str(one.message) for one in recwarn] == [True] * count
+
+
+@pytest.mark.parametrize(("rows", "count"), [(20, 1), (250, 0)])
+def test_row_weights_warn_when_few_trusted_rows_keep_coming_round(rows, count, recwarn):
+    inputs, labels, model = torch.randn(300, 2), torch.randint(2, (300,)), torch.nn.Linear(2, 2)
+    lower, trusted = TrainingLoss(model, RowWeights(300)), [(inputs[:rows], labels[:rows])]
+    optimizer = BilevelOptimizer(
+        ValidationLoss(model), lower, lower.hyperparameters(), upper_loader=trusted, overhead=2
+    )
+    for _ in range(45):
+        optimizer.probe((inputs, labels, torch.arange(300)))
+    assert ["about 20 trusted rows" in str(one.message) for one in recwarn] == [True] * count

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import zlib
+import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torch_af2ba.errors import check_count, check_real
+from torch_af2ba.learning.mixing.limits import HARMLESS_REPEATS, MOST_OVERSAMPLING
+from torch_af2ba.learning.mixing.order import shuffled, stratified
 from torch_af2ba.learning.weighting import GroupWeights
 
 # Far more batches than any loader reads ahead.
@@ -23,6 +26,8 @@ class MixtureSampler:
 
     Each batch is stratified: a source gets its rate times the batch size in rows, rounded up or
     down at random. A source's rows come in shuffled order, and repeat only once all have been used.
+    It does not cap the repeats of a small source, but warns of them. `DataMixer` caps them, and
+    needs no weights in the loss.
 
     Example:
         >>> mixture = GroupWeights(2, counts=[3, 1])
@@ -42,6 +47,10 @@ class MixtureSampler:
         weights: A module from the sources of a step's rows to their importance weights. The lower
             loss must use it in place of `mixture`, or the shares would count twice.
     """
+
+    # These have defaults here because older pickles lack them.
+    _restart: int | None = None
+    _has_warned = False
 
     def __init__(
         self,
@@ -78,37 +87,68 @@ class MixtureSampler:
         return self._length
 
     def __iter__(self) -> Iterator[list[int]]:
-        """Yields what is left of the epoch."""
+        """Yields what is left of the epoch, or after `set_epoch` all of it."""
+        restart, self._restart = self._restart, None
+        # A resumed sampler remembers no earlier batches, so it goes back only to where it resumed.
+        while self._recent and restart is not None and 0 < self._position - restart < self._length:
+            self._replay.appendleft(self._recent.pop())
+            self._position -= 1
         for _ in range(self._position % self._length, self._length):
             self._recent.append(self._replay.popleft() if self._replay else self._draw())
             self._position += 1
             yield self._recent[-1][self._rank :: self._ranks]
 
     def set_epoch(self, epoch: int) -> None:
-        """Skip to this epoch, if an earlier one was cut short. Epochs differ without this call."""
-        self._position = max(self._position, epoch * self._length)
+        """Start this epoch whole, though the last was cut short or someone has had a look at it.
+
+        Epochs differ without this call.
+        """
+        self._restart = epoch * self._length
+        self._position = max(self._position, self._restart)
+
+    @property
+    def sampler(self) -> SimpleNamespace:
+        """Lightning looks for `set_epoch` only here."""
+        return SimpleNamespace(set_epoch=self.set_epoch)
+
+    @property
+    def drop_last(self) -> bool:
+        """Accelerate and Lightning read this when they are about to shard a batch sampler."""
+        if self._ranks > 1:
+            raise ValueError(
+                "A MixtureSampler already gives each rank its own rows, and sharding it again "
+                "would drop most of them. Leave its loader out of accelerator.prepare(), or pass "
+                "use_distributed_sampler=False to Lightning's Trainer."
+            )
+        return False
 
     def _draw(self) -> list[int]:
         """The rows of all ranks. Each rank draws them alike, so they share one state."""
-        generator = self._generator("batch", self._position)
-        start = torch.rand((), generator=generator, dtype=torch.float64)
-        edges = self.weights.rates().cpu().double().cumsum(0)
-        points = (torch.arange(self._width) + start) / self._width * edges[-1]
-        sources = torch.bucketize(points, edges[:-1], right=True)
-        shuffled = sources[torch.randperm(self._width, generator=generator)]
-        return [self._next_row(source) for source in shuffled.tolist()]
+        sources = stratified(self.weights.rates(), self._width, self._seed, "batch", self._position)
+        return [self._next_row(source) for source in sources]
 
     def _next_row(self, source: int) -> int:
         rows = self._rows[source]
         lap, place = divmod(self._taken[source], len(rows))
         if source not in self._orders or self._orders[source][0] != lap:
-            order = torch.randperm(len(rows), generator=self._generator(source, lap))
-            self._orders[source] = lap, rows[order]
+            self._orders[source] = lap, rows[shuffled(len(rows), self._seed, source, lap)]
+            self._check_repeats(source, lap)
         self._taken[source] += 1
         return int(self._orders[source][1][place])
 
-    def _generator(self, *purpose: object) -> torch.Generator:
-        return torch.Generator().manual_seed(zlib.crc32(repr((self._seed, *purpose)).encode()))
+    def _check_repeats(self, source: int, laps: int) -> None:
+        """Warn where `DataMixer`'s default cap would have stepped in."""
+        if laps <= HARMLESS_REPEATS or self._has_warned:
+            return
+        epochs = sum(self._taken) / sum(map(len, self._rows))
+        if laps > MOST_OVERSAMPLING * epochs:
+            self._has_warned = True
+            warnings.warn(
+                f"The {len(self._rows[source])} rows of source {source} have come round {laps} "
+                f"times in {epochs:.1f} epochs. If that goes on, the model will overfit them and "
+                "may end worse than with plain training. DataMixer caps such repeats.",
+                stacklevel=2,
+            )
 
     def state_dict(self, used: int | None = None) -> dict[str, Any]:
         """The state, which is the same on every rank.
@@ -137,6 +177,7 @@ class MixtureSampler:
             )
         self._seed, self._position = state["seed"], state["position"]
         self._taken, self._replay = list(state["taken"]), deque(state["unused"])
+        self._restart = None
         self._orders.clear()
         self._recent.clear()
 

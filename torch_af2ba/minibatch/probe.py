@@ -162,6 +162,7 @@ class Probe:
                     if table.counts_keys:
                         table.recount(counts, probes - 1)
         self._watch.probed(latest.y_residual, latest.hypergradient_norm)
+        self._watch.reuses(self.problem, finding.batches)
         if probes == REVISIT_PROBES:
             self.check_revisits()
 

@@ -1,9 +1,13 @@
-"""Warns early of a run that cannot learn."""
+"""Warns early of a run that cannot learn, or that will learn the wrong thing."""
 
 from __future__ import annotations
 
 import warnings
 
+from torch import Tensor
+
+from torch_af2ba.batches import map_tensors, parts_of
+from torch_af2ba.model import Batches, Problem
 from torch_af2ba.model.keys import Keyed
 from torch_af2ba.outer.interface import RuleState
 
@@ -13,11 +17,14 @@ _PATIENCE = 100
 _IDLE_PROBES = 10
 # On the defaults this many probes take about 300 steps, in which a small data set comes round.
 REVISIT_PROBES = 40
+# A weight for each row can steer the model to fit this few trusted rows, given so many passes over
+# them. With planted label noise, that cost up to 19 points of accuracy at 20 rows, and 8 at 50.
+_FEW_TRUSTED_ROWS, _OVERFITTING_PASSES = 200, 40
 
 
 class Watch:
     def __init__(self) -> None:
-        self._idle = 0
+        self._idle, self._has_counted_trusted = 0, False
 
     def waited(self, step: int) -> None:
         """No probe has been made yet, for want of a trusted batch."""
@@ -48,6 +55,36 @@ class Watch:
                 "one epoch gains nothing, and one of a few epochs little. Unless many are to "
                 "come, use GroupWeights or LossWeightNet, whose weights the rows share."
             )
+
+    def reuses(self, problem: Problem, batches: Batches) -> None:
+        """Warn once if weights for single rows keep being fitted to a few trusted rows."""
+        trusted = batches.trusted
+        if self._has_counted_trusted or not trusted or trusted.passes < _OVERFITTING_PASSES:
+            return
+        if not trusted.length:  # A resumed run knows it only after its first pass.
+            return
+        self._has_counted_trusted = True
+        rows = _count_rows(batches.upper) * trusted.length * problem.ranks.size
+        tables = [table for table in problem.tables() if table.is_by_row]
+        if tables and 0 < rows < min(_FEW_TRUSTED_ROWS, len(tables[0].logits)):
+            _warn(
+                f"{len(tables[0].logits):,} weights of {type(tables[0]).__name__} have been fitted "
+                f"to about {rows} trusted rows {trusted.passes} times over. They can overfit so "
+                "few, and the model may then end worse than with plain training. Check it on other "
+                "rows, trust more rows, or use LossWeightNet, whose weights the rows share."
+            )
+
+
+def _count_rows(batch: object) -> int:
+    """Judged by the first tensor of a batch. It is 0 if there is none."""
+    lengths: list[int] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        lengths.extend(tensor.shape[:1])
+        return tensor
+
+    map_tensors((parts := parts_of(batch))[0][0], note)
+    return lengths[0] * len(parts) if lengths else 0
 
 
 def _warn(message: str) -> None:

@@ -21,6 +21,9 @@ class TrustedBatches:
 
     It draws from random streams of its own, so training gets the numbers that it would get in a
     plain loop, and a resumed run can find its place again.
+
+    Attributes:
+        passes: How often it has been gone through, and `length` the batches of the last pass.
     """
 
     def __init__(self, loader: Iterable[Any], to_device: bool = True, salt: int = 0) -> None:
@@ -33,6 +36,11 @@ class TrustedBatches:
         self._seed, self._epoch, self._position = (seed + salt) % 2**32, 0, 0
         self._iterator: Iterator[Any] | None = None
         self._waiting: list[Any] = []
+        self.length = 0
+
+    @property
+    def passes(self) -> int:
+        return self._epoch
 
     def peek(self, device: torch.device) -> Any:
         """The next batch. It stays the next until `advance`, so a failed step keeps it."""
@@ -51,7 +59,7 @@ class TrustedBatches:
             elif not self._position:
                 raise out_of_batches("upper_loader", self._epoch)
             else:
-                self._epoch, self._position = self._epoch + 1, 0
+                self._epoch, self._position, self.length = self._epoch + 1, 0, self._position
                 self._iterator = None
         return self._waiting[0]
 

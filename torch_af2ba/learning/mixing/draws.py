@@ -6,6 +6,7 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_af2ba.learning.mixing.limits import Limits, capped
@@ -14,6 +15,8 @@ from torch_af2ba.learning.mixing.sources import Source, Stream, Ticket
 
 # Probes look at most this many rows ahead in a stream, since those rows wait in memory.
 _LOOKAHEAD = 128
+# The ceilings change slowly, so they are worked out again only once in this many batches.
+_CEILING_BATCHES = 16
 _ROUNDING = 1e-9
 
 
@@ -24,7 +27,7 @@ class Draws:
     loader is abandoned or the run is resumed.
 
     Attributes:
-        wanted: The shares to draw by, before the cap on repeats.
+        shares: What the next batch is drawn by: the wanted shares, within the cap on repeats.
         used: The batches that have been trained on, and `trained` their rows from each source.
         taken: The rows drawn from each source, with those that wait.
     """
@@ -38,24 +41,23 @@ class Draws:
         ranks: tuple[int, int],
         seed: int,
     ) -> None:
-        self.sources, self.wanted, self._limits, self.seed = sources, wanted, limits, seed
+        self.sources, self._limits, self.seed = sources, limits, seed
+        self.shares = self._wanted = wanted
         self.rank, self.world_size = ranks
         self.width = batch_size * self.world_size
         self.used = self._end = 0
         self.trained, self.taken, self._previewed = ([0] * len(sources) for _ in range(3))
         self._waiting: deque[list[tuple[int, int]]] = deque()
-        self._ceilings: Tensor | None = None
+        self._ceilings = torch.ones_like(wanted)
 
-    def shares(self) -> Tensor:
-        """The wanted shares, within the cap as it stood for the latest batch."""
-        shares = self.wanted if self._ceilings is None else capped(self.wanted, self._ceilings)
-        return shares / shares.sum()
+    def want(self, shares: Tensor) -> None:
+        self._wanted, allowed = shares, capped(shares, self._ceilings)
+        self.shares = allowed / allowed.sum()
 
     def plan(self, steps: int) -> None:
         """Spread the repeats over so many more batches. It raises if the rows cannot last."""
-        self._end = self.used + steps
-        if steps > len(self._waiting):
-            self._capped()
+        if self._end != self.used + steps and steps > len(self._waiting):
+            self._set_ceilings(self.used + steps)
 
     def batches(self, steps: int) -> Iterator[list[Ticket]]:
         """This rank's part of the next batches, from the first that has not been used."""
@@ -99,28 +101,28 @@ class Draws:
 
     def _draw(self, number: int) -> list[tuple[int, int]]:
         """The source and the place of each row."""
-        while True:
-            chosen = stratified(self._capped(), self.width, self.seed, "batch", number)
-            if not any([self._finds_end(*pair) for pair in Counter(chosen).items()]):  # noqa: C419
-                break
+        if number % _CEILING_BATCHES == 0:
+            self._set_ceilings(self._end)
+        chosen = stratified(self.shares, self.width, self.seed, "batch", number)
+        while any(self._overdraws(*pair) for pair in Counter(chosen).items()):
+            self._set_ceilings(self._end)
+            chosen = stratified(self.shares, self.width, self.seed, "batch", number)
         batch = []
         for source in chosen:
             batch.append((source, self.taken[source]))
             self.taken[source] += 1
         return batch
 
-    def _finds_end(self, source: int, rows: int) -> bool:
-        """A stream that turns out to end has a cap from now on, so the batch is drawn again."""
-        if not isinstance(stream := self.sources[source], Stream):
-            return False
-        before = stream.size, stream.can_repeat
-        stream.reaches(self.taken[source] + rows - 1)
-        return before != (stream.size, stream.can_repeat)
+    def _overdraws(self, number: int, rows: int) -> bool:
+        source, end = self.sources[number], self.taken[number] + rows
+        if isinstance(source, Stream):
+            source.reaches(end - 1)  # This may show where it ends.
+        return end > self._limits.allowance(source)
 
-    def _capped(self) -> Tensor:
-        to_come = max(self._end - self.used - len(self._waiting), 1) * self.width
+    def _set_ceilings(self, end: int) -> None:
+        to_come = max(end - self.used - len(self._waiting), 1) * self.width
         ceilings = self._limits.ceilings(self.sources, self.taken, to_come)
-        shares = capped(self.wanted, ceilings)
+        shares = capped(self._wanted, ceilings)
         if (total := float(shares.sum())) < 1 - _ROUNDING:
             cause = (
                 "An iterator cannot start again: pass a list, or an object with __iter__."
@@ -131,13 +133,14 @@ class Draws:
                 f"The run needs {to_come} more rows, but the sources can give only "
                 f"{round(total * to_come)}. {cause}"
             )
-        self._ceilings = ceilings
-        return shares
+        self._ceilings, self._end = ceilings, end
+        self.want(self._wanted)
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "wanted": self.wanted.clone(),
-            "ceilings": self._ceilings,
+            "wanted": self._wanted.clone(),
+            "ceilings": self._ceilings.clone(),
+            "end": self._end,
             "used": self.used,
             "trained": list(self.trained),
             "taken": list(self.taken),
@@ -151,10 +154,10 @@ class Draws:
             if isinstance(source, Stream):
                 source.seek(place)
                 source.size, source.can_repeat = end
-        self.wanted, self.used = state["wanted"].cpu().clone(), state["used"]
-        self._ceilings = None if state["ceilings"] is None else state["ceilings"].cpu()
+        self.used, self._end, self._ceilings = state["used"], state["end"], state["ceilings"].cpu()
+        self.want(state["wanted"].cpu())
         self.trained, self.taken = list(state["trained"]), list(state["taken"])
         self._previewed, self._waiting = list(state["previewed"]), deque(state["waiting"])
         # Batches of another size cannot be used, so their rows are drawn afresh.
         if self._waiting and len(self._waiting[0]) != self.width:
-            self.taken, self._waiting = list(self.trained), deque()
+            self.taken, self._waiting, self._end = list(self.trained), deque(), 0

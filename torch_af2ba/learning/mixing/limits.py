@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_af2ba.learning.mixing.sources import Source
 
 # Up to about four epochs, repeated text is nearly as good as new text (Muennighoff et al., 2023).
-_HARMLESS_REPEATS = 4
+HARMLESS_REPEATS = 4
 # In a longer run, a row may come round this many times as often as it would in the pooled data.
 MOST_OVERSAMPLING = 8
 
@@ -32,21 +32,27 @@ class Limits:
     def __init__(self, max_repeats: float | None, chosen: Tensor | None) -> None:
         self.max_repeats, self._chosen = max_repeats, chosen
 
+    def allowance(self, source: Source) -> float:
+        """The most rows that may ever be drawn from a source. The default cap only paces them."""
+        repeats = (self.max_repeats or math.inf) if source.can_repeat else 1
+        rows = (source.size or math.inf) * repeats
+        return math.floor(rows) if math.isfinite(rows) else rows
+
     def ceilings(self, sources: Sequence[Source], taken: Sequence[int], to_come: int) -> Tensor:
         """What is left of each source's allowance, spread evenly over the rows still to come."""
-        sizes, drawn = numbers([source.size or math.inf for source in sources]), numbers(taken)
-        allowed = (sizes * (self.max_repeats or _HARMLESS_REPEATS)).floor()
-        ceilings = (allowed - drawn).clamp(min=0) / to_come
+        drawn = numbers(taken)
+        ceilings = (numbers([self.allowance(source) for source in sources]) - drawn) / to_come
         if self.max_repeats is None:
+            sizes = numbers([source.size or math.inf for source in sources])
             # A stream that has not ended has at least the rows that were drawn from it.
-            pooled = sizes / torch.where(sizes.isinf(), drawn, sizes).sum()
-            ceilings = ceilings.maximum(MOST_OVERSAMPLING * pooled)
-            ceilings = ceilings if self._chosen is None else ceilings.maximum(self._chosen)
-        for number, source in enumerate(sources):
-            if source.size and not source.can_repeat:
-                left = (source.size - taken[number]) / to_come
-                ceilings[number] = min(float(ceilings[number]), left)
-        return ceilings
+            pooled = sizes / torch.where(sizes.isinf(), drawn, sizes).sum().clamp(min=1)
+            paced = (MOST_OVERSAMPLING * pooled).maximum(
+                (HARMLESS_REPEATS * sizes - drawn) / to_come
+            )
+            ceilings = ceilings.minimum(
+                paced if self._chosen is None else paced.maximum(self._chosen)
+            )
+        return ceilings.clamp(0, 1)
 
 
 def capped(shares: Tensor, ceilings: Tensor) -> Tensor:

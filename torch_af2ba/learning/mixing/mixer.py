@@ -153,12 +153,12 @@ class DataMixer:
             return
         self._unprobed %= self._probe_batches
         if found := self._built_gains().measure():
-            draws.wanted = self._rule.moved(draws.shares(), found)
-            self._history.record(found, draws.used, draws.shares())
+            draws.want(self._rule.moved(draws.shares, found))
+            self._history.record(found, draws.used, draws.shares)
 
     def shares(self) -> dict[Any, float]:
         """Each source's share of the rows that are being drawn now."""
-        return dict(zip(self._names, self._draws.shares().tolist(), strict=True))
+        return dict(zip(self._names, self._draws.shares.tolist(), strict=True))
 
     def losses(self) -> dict[Any, float]:
         """The loss of each source in its latest probes. One that has had none is left out."""
@@ -167,7 +167,7 @@ class DataMixer:
 
     def report(self) -> MixtureReport:
         """Each source's shares, repeats, loss and effect on the trusted loss. Print it."""
-        draws, history, final = self._draws, self._history, self._draws.shares()
+        draws, history, final = self._draws, self._history, self._draws.shares
         trained = numbers(draws.trained)
         mean = trained / trained.sum() if trained.any() else final
         repeats = trained / numbers([source.size or math.nan for source in draws.sources])

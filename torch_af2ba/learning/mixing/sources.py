@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from array import array
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from itertools import islice
 from typing import Any
 
-from torch import Tensor
+import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_af2ba.learning.mixing.order import shuffled
@@ -25,15 +26,19 @@ class Table:
 
     def __init__(self, rows: Any, *purpose: object) -> None:
         self.rows, self.size, self._purpose = rows, len(rows), purpose
-        self._orders: dict[int, Tensor] = {}
+        self._orders: dict[int, array[int]] = {}
 
     def key(self, place: int) -> int:
         lap, offset = divmod(place, self.size)
         if lap not in self._orders:
             # Training and the probes may be on different laps, so two orders are kept.
             self._orders = dict(list(self._orders.items())[-1:])
-            self._orders[lap] = shuffled(self.size, *self._purpose, lap)
-        return int(self._orders[lap][offset])
+            # An array is as compact as a tensor, and far quicker to read one number from.
+            order = self._orders[lap] = array("q", [0]) * self.size
+            torch.frombuffer(order, dtype=torch.int64).copy_(
+                shuffled(self.size, *self._purpose, lap)
+            )
+        return self._orders[lap][offset]
 
 
 class Stream:
