@@ -1,34 +1,34 @@
-"""Learn a mixture of sources inside Lightning. Run it again with more --epochs to resume."""
+"""Learn the weights of two sources in Lightning. Run it again with more --epochs to resume."""
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import lightning as L
-import torch.distributed as dist
+import torch
+from lightning.pytorch.callbacks import LearningRateMonitor
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.data import DataLoader
 from toy_data import datasets, network
 
 from torch_af2ba import BilevelOptimizer, GroupWeights, TrainingLoss, ValidationLoss
+from torch_af2ba.integrations.lightning import ProbeCallback
 
 
-class Mixture(L.LightningModule):
+class Classifier(L.LightningModule):
+    """An ordinary module with automatic optimisation, whose loss weighs the rows by source."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.automatic_optimization = False  # the optimizer runs its own backward passes
         self.model, self.mixture = network(), GroupWeights(2)
+        self.loss = TrainingLoss(self.model, self.mixture)
 
-    def configure_optimizers(self) -> BilevelOptimizer:
-        upper, lower = ValidationLoss(self.model), TrainingLoss(self.model, self.mixture)
-        # Lightning wraps this module, not the model, in DDP, so the ranks must be named.
-        ranks = dist.group.WORLD if self.trainer.world_size > 1 else None
-        return BilevelOptimizer(upper, lower, self.mixture.parameters(), process_group=ranks)
+    def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
+        loss: torch.Tensor = self.loss(batch)
+        self.log("loss", loss)
+        return loss
 
-    def training_step(self, batch: dict[str, Any]) -> None:
-        optimizer: Any = self.optimizers()
-        report = optimizer.step(upper_batch=batch["trusted"], lower_batch=batch["train"])
-        self.log_dict(report.scalars("bilevel/"))
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(self.model.parameters(), 0.01)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -40,17 +40,22 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
 
     train, trusted = datasets()
-    module, saved = Mixture(), args.folder / "last.ckpt"
+    module, saved = Classifier(), args.folder / "last.ckpt"
+    optimizer = BilevelOptimizer(
+        ValidationLoss(module.model),
+        module.loss,
+        module.mixture.parameters(),
+        upper_loader=DataLoader(trusted, 32, shuffle=True),
+    )
     trainer = L.Trainer(
+        callbacks=[ProbeCallback(optimizer), LearningRateMonitor()],
         max_epochs=args.epochs,
         devices=args.devices,
         precision=args.precision,
         logger=TensorBoardLogger(args.folder),
         log_every_n_steps=8,
     )
-    # Lightning starts the shorter loader again until the longer one ends.
-    loaders = {"train": DataLoader(train, 32), "trusted": DataLoader(trusted, 32)}
-    trainer.fit(module, loaders, ckpt_path=saved if saved.exists() else None)
+    trainer.fit(module, DataLoader(train, 32), ckpt_path=saved if saved.exists() else None)
     trainer.save_checkpoint(saved)
     trainer.print(module.mixture.shares().tolist())
 

@@ -1,12 +1,13 @@
 """TRL's trainers, which prepare their own data and keep their own metrics."""
 
+import peft
 import pytest
 import torch
 import transformers as hf
 
 from tests.integrations import tiny
 from torch_af2ba import GroupWeights, RowWeights
-from torch_af2ba.integrations.transformers import BilevelTrainer
+from torch_af2ba.integrations.transformers import BilevelTrainer, learn_mixture
 
 datasets, trl = pytest.importorskip("datasets"), pytest.importorskip("trl")
 WORDS = ["[PAD]", "[UNK]", "[SEP]", "[CLS]", "[MASK]", *"abcdefg"]
@@ -96,3 +97,68 @@ def test_what_cannot_be_weighted_is_named(kind, settings, changes, message, tmp_
     rows = pairs(16) if kind is BilevelDPO else completions(16)
     with pytest.raises(ValueError, match=message):
         build(kind, tmp_path, rows, settings, **weighted(**changes)).train()
+
+
+def answers(word, count):
+    """Whatever the prompt, the completion is this word."""
+    rows = completions(count, seed=count)
+    return [{"prompt": row["prompt"], "completion": f" {word} {word}"} for row in rows]
+
+
+def as_stream(rows):
+    return datasets.Dataset.from_list(rows).to_iterable_dataset()
+
+
+@pytest.mark.parametrize(
+    ("settings", "wrap", "more"),
+    [
+        ({}, datasets.Dataset.from_list, {}),
+        ({"packing": True, "max_length": 16}, datasets.Dataset.from_list, {}),
+        ({"padding_free": True, "max_length": None}, list, {}),
+        ({"packing": True, "max_length": 16}, as_stream, {}),
+        ({"gradient_checkpointing": True}, list, {"peft_config": peft.LoraConfig(r=2)}),
+    ],
+    ids=["plain", "packing", "padding-free", "streams", "lora"],
+)
+def test_sft_learns_a_mixture_of_raw_rows(settings, wrap, more, tmp_path):
+    settings = settings | {"max_steps": 15, "gradient_accumulation_steps": 1}
+    sources = {"like": wrap(answers("a", 60)), "unlike": wrap(answers("b", 60))}
+    trainer = build(trl.SFTTrainer, tmp_path, sources["like"], settings, **more)
+    mixer = learn_mixture(trainer, sources, wrap(answers("a", 12)))
+    trainer.train()
+    assert tiny.logged(trainer, "share/like")[-1] == mixer.shares()["like"] > 0.6
+
+
+def test_sft_masks_every_prompt_and_counts_no_probe(tmp_path):
+    class Watched(trl.SFTTrainer):
+        def compute_loss(self, model, inputs, **options):
+            labels.extend(inputs["labels"].tolist())
+            return super().compute_loss(model, inputs, **options)
+
+    labels, sources = [], {"a": answers("a", 16), "b": answers("b", 16)}
+    trainer = build(Watched, tmp_path, sources["a"], {"max_steps": 4})
+    learn_mixture(trainer, sources, answers("c", 8))
+    trainer.train()
+    answered = {row[3] for row in labels if row[:3] == [-100] * 3}
+    assert answered == {WORDS.index(word) for word in "abc"} and len(labels) > 4 * 8
+    assert all(row[:3] == [-100] * 3 for row in labels)
+    assert tiny.logged(trainer, "num_tokens")[-1] == 4 * 8 * len(labels[0])
+
+
+@pytest.mark.parametrize("precompute", [False, True])
+def test_dpo_drops_a_source_whose_preferences_are_backwards(precompute, tmp_path):
+    def preferring(good, bad, count):
+        rows = completions(count, seed=count)
+        rows = [{"prompt": r["prompt"], "chosen": f" {good}", "rejected": f" {bad}"} for r in rows]
+        datasets.Dataset.from_list(rows).save_to_disk(folder := tmp_path / f"{good}{count}")
+        return datasets.load_from_disk(folder)
+
+    sources = {"right": preferring("a", "b", 40), "backwards": preferring("b", "a", 40)}
+    settings = {"max_steps": 10, "gradient_accumulation_steps": 1}
+    settings["precompute_ref_log_probs"] = precompute
+    trainer = build(trl.DPOTrainer, tmp_path, sources["right"], settings)
+    mixer = learn_mixture(trainer, sources, preferring("a", "b", 8))
+    trainer.train()
+    assert mixer.shares()["backwards"] < 0.4
+    # A mean over a step's four rows alone is a multiple of a quarter.
+    assert all(4 * value % 1 == 0 for value in tiny.logged(trainer, "rewards/accuracies"))

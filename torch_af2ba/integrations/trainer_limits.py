@@ -1,4 +1,4 @@
-"""What a BilevelTrainer refuses before it starts."""
+"""What BilevelTrainer and learn_mixture refuse before they start."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from transformers.utils import is_sagemaker_mp_enabled
 from torch_af2ba.learning.weighting import GroupWeights, LossWeightNet, RowWeights
 
 _DDP = "Start it with torchrun, which uses DDP, and save memory with LoRA or checkpointing."
-_DEEPSPEED = f"DeepSpeed: its engine owns the backward pass and the weights. {_DDP}"
+_MIX = "To mix sources, use learn_mixture."
+_DEEPSPEED = f"DeepSpeed: its engine owns the backward pass and the weights. {_DDP} {_MIX}"
 _FSDP = (
-    f"FSDP: the Trainer's sharded checkpoints have no place for y. {_DDP} BilevelOptimizer "
+    f"FSDP: the Trainer's sharded checkpoints have no place for y. {_DDP} {_MIX} BilevelOptimizer "
     "itself works with fully_shard, in a loop of your own."
 )
 # The Trainer does these jobs, or the step has no use for them.
@@ -23,40 +24,73 @@ _OPTIONS = {"constraint", "lr", "outer", "outer_every", "overhead", "sigma", "wa
 
 
 def check_arguments(args: Any) -> None:
-    """Before the Trainer's own set-up, which would fail less clearly."""
-    if getattr(args, "deepspeed", None):
-        _refuse(_DEEPSPEED)
-    if getattr(args, "fsdp", None):
-        _refuse(_FSDP)
-    name = getattr(args, "optim", "")
-    if "lomo" in name or "layerwise" in name:
-        _refuse(
-            f"optim={getattr(name, 'value', name)!r}: it changes the weights during every backward "
-            "pass, a probe's too. Choose one that steps afterwards, such as 'adafactor'."
-        )
+    """For BilevelTrainer, before the Trainer's own set-up, which would fail less clearly."""
+    reasons = {_DEEPSPEED: args.deepspeed, _FSDP: args.fsdp}
+    _refuse("BilevelTrainer", reasons | _of_the_optimizer(args))
 
 
 def check_setup(trainer: Trainer) -> None:
-    accelerator = trainer.accelerator
-    if trainer.is_deepspeed_enabled:
-        _refuse(_DEEPSPEED)
-    if trainer.is_fsdp_enabled:
-        _refuse(_FSDP)
-    if accelerator.distributed_type == DistributedType.XLA:
-        _refuse("XLA: a step's passes are not averaged over its devices. Use GPUs or the CPU.")
-    if (
-        trainer.is_model_parallel
-        or trainer.is_distributed_loading_by_transformers
-        or trainer.get_tp_size() * trainer.get_cp_size() * trainer.get_sp_size() > 1
-        or accelerator.distributed_type == DistributedType.MEGATRON_LM
-        or is_sagemaker_mp_enabled()
-    ):
-        _refuse(f"a model or sequence split over devices: a probe needs it whole. {_DDP}")
-    if trainer.args.n_gpu > 1:
-        _refuse(
-            "several GPUs in one process: DataParallel's threads would leave the weights out. "
-            "Start it with torchrun, or choose one GPU with CUDA_VISIBLE_DEVICES."
+    reasons = {_DEEPSPEED: trainer.is_deepspeed_enabled, _FSDP: trainer.is_fsdp_enabled}
+    reasons[_FSDP] |= getattr(trainer, "is_distributed_loading_by_transformers", False)
+    _refuse("BilevelTrainer", _of_the_devices(trainer) | reasons)
+
+
+def check_mixing(trainer: Any) -> None:
+    args, state, kind = trainer.args, trainer.accelerator.state, type(trainer).__name__
+    stage = state.deepspeed_plugin.zero_stage if trainer.is_deepspeed_enabled else None
+    fsdp = state.fsdp_plugin.fsdp_version if trainer.is_fsdp_enabled else None
+    options = (getattr(args, f"{x}_checkpointing_kwargs", None) for x in ("activation", "gradient"))
+    is_reentrant = any(given.get("use_reentrant") for given in options if given)
+    is_weighted, is_online = hasattr(trainer, "trusted_dataset"), hasattr(trainer, "reward_funcs")
+    reasons = {
+        f"{kind}, which weighs its rows already. Give it a plain Trainer.": is_weighted,
+        f"{kind}: it trains on text that it generates, so a row has no loss.": is_online,
+        "DeepSpeed's ZeRO 3: a probe cannot move weights that it has split. Use stage 1 or 2, or "
+        "FSDP2.": stage == 3,
+        "DeepSpeed and use_reentrant=True: a probe's gradients would reach the optimizer. Use "
+        "the default checkpointing.": stage is not None and is_reentrant,
+        "FSDP1, which flattens the weights. Set the version in fsdp_config to 2.": fsdp == 1,
+        "auto_find_batch_size: the mixer makes the batches. Set their size.": (
+            args.auto_find_batch_size
+        ),
+        "split_batches: the mixer gives each rank its own batches. Turn it off.": (
+            args.accelerator_config.split_batches
+        ),
+    }
+    _refuse("learn_mixture", reasons | _of_the_optimizer(args) | _of_the_devices(trainer))
+    if args.train_sampling_strategy != "random":
+        warnings.warn(
+            f"train_sampling_strategy={args.train_sampling_strategy!r} has no effect, since the "
+            "mixer draws the batches.",
+            stacklevel=3,
         )
+
+
+def _of_the_optimizer(args: Any) -> dict[str, Any]:
+    name = getattr(args.optim, "value", args.optim)
+    reason = (
+        f"optim={name!r}: it changes the weights during every backward pass, a probe's too. Choose "
+        "one that steps afterwards, such as 'adafactor'."
+    )
+    return {reason: "lomo" in name or "layerwise" in name}
+
+
+def _of_the_devices(trainer: Trainer) -> dict[str, Any]:
+    kind = trainer.accelerator.distributed_type
+    is_split = (
+        trainer.is_model_parallel
+        or trainer.get_tp_size() * trainer.get_cp_size() * trainer.get_sp_size() > 1
+        or kind == DistributedType.MEGATRON_LM
+        or is_sagemaker_mp_enabled()
+    )
+    return {
+        "XLA: a probe's passes are not averaged over its devices. Use GPUs or the CPU.": (
+            kind == DistributedType.XLA
+        ),
+        f"a model or sequence split over devices: a probe needs it whole. {_DDP}": is_split,
+        "several GPUs in one process, with DataParallel. Start it with torchrun, or choose one GPU "
+        "with CUDA_VISIBLE_DEVICES.": trainer.args.n_gpu > 1,
+    }
 
 
 def check_learning(weights: Any, key: str | None, trusted: Any, options: dict[str, Any]) -> None:
@@ -96,5 +130,8 @@ def warn_of_one_epoch(trainer: Any, max_steps: int) -> None:
         )
 
 
-def _refuse(reason: str) -> None:
-    raise ValueError(f"BilevelTrainer cannot work with {reason}")
+def _refuse(who: str, reasons: dict[str, Any]) -> None:
+    """`reasons` maps each to whether it holds."""
+    for reason, holds in reasons.items():
+        if holds:
+            raise ValueError(f"{who} cannot work with {reason}")

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -59,16 +59,3 @@ def has_own_loss(trainer: Trainer) -> bool:
     """Such a loss may gather from the other ranks, as TRL's do for their metrics."""
     method = getattr(trainer.compute_loss, "__func__", None)
     return method is not Trainer.compute_loss or trainer.compute_loss_func is not None
-
-
-@contextmanager
-def computing_loss_by(trainer: Trainer, function: Callable[..., Any]) -> Iterator[None]:
-    """Put a function in front of `compute_loss`, and of every subclass's version of it."""
-    held = vars(trainer)
-    own = {name: held[name] for name in held.keys() & {"compute_loss"}}
-    held["compute_loss"] = function
-    try:
-        yield
-    finally:
-        del held["compute_loss"]
-        held.update(own)

@@ -1,4 +1,4 @@
-"""BilevelTrainer: a Hugging Face Trainer that learns the weights of its training rows."""
+"""For Hugging Face: `learn_mixture`, and a Trainer that learns the weights of its rows."""
 
 from __future__ import annotations
 
@@ -20,13 +20,15 @@ try:
     import accelerate  # noqa: F401
     from transformers import Trainer, TrainingArguments
 except ImportError as error:
-    raise ImportError("BilevelTrainer needs: pip install 'torch-af2ba[transformers]'") from error
+    raise ImportError("This module needs: pip install 'torch-af2ba[transformers]'") from error
 from transformers.trainer_utils import seed_worker, unwrap_peft_model
 
 from torch_af2ba.batches import MicroBatches
 from torch_af2ba.compat.formats import from_trainer_format_2
 from torch_af2ba.errors import non_finite
 from torch_af2ba.integrations import trainer_limits
+from torch_af2ba.integrations.mixing import MOST_LOGGED_SHARES
+from torch_af2ba.integrations.overriding import overriding
 from torch_af2ba.integrations.trainer_data import (
     KEYS,
     KeyColumn,
@@ -38,10 +40,10 @@ from torch_af2ba.integrations.trainer_data import (
 )
 from torch_af2ba.integrations.trainer_losses import (
     at_least_one,
-    computing_loss_by,
     has_own_loss,
     uncounted,
 )
+from torch_af2ba.integrations.trainer_mixture import learn_mixture
 from torch_af2ba.integrations.weight_check import check_weighting
 from torch_af2ba.integrations.weighted_loss import (
     NothingToWeigh,
@@ -57,11 +59,9 @@ from torch_af2ba.learning.weighting import GroupWeights, RowWeights
 from torch_af2ba.model.randomness import Draws
 from torch_af2ba.optimizer import BilevelOptimizer
 
-__all__ = ["BilevelTrainer"]
+__all__ = ["BilevelTrainer", "learn_mixture"]
 
 _WEIGHTS_FILE, _STATE_FILE = "bilevel_weights.pt", "bilevel_state.pt"
-# More shares than this would drown the log.
-_MOST_LOGGED_SHARES = 32
 
 
 class BilevelTrainer(Trainer):
@@ -289,7 +289,7 @@ class BilevelTrainer(Trainer):
             waiting.clear()
             return self._loss.compute(weights, *given, **named)
 
-        with computing_loss_by(self, compute_loss):
+        with overriding(self, "compute_loss", compute_loss):
             loss = super().training_step(model, part.inputs, part.items)
         if waiting:
             raise ValueError(
@@ -327,7 +327,7 @@ class BilevelTrainer(Trainer):
         if "loss" in logs:
             logs.update(self._measured)
             weights = self.weights
-            if isinstance(weights, GroupWeights) and len(weights.logits) <= _MOST_LOGGED_SHARES:
+            if isinstance(weights, GroupWeights) and len(weights.logits) <= MOST_LOGGED_SHARES:
                 logs.update({f"share_{i}": s for i, s in enumerate(weights.shares().tolist())})
         super().log(logs, start_time)
 

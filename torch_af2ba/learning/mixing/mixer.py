@@ -213,6 +213,12 @@ class DataMixer:
         self._probe_batches, self._unprobed, self._used_at_step = state["clock"]
         self._gains, self._saved_gains = None, state["gains"]
 
+    def _join(self, group: dist.ProcessGroup | None) -> None:
+        """For a framework that starts the other ranks after the mixer has been built."""
+        draws, self._group = self._draws, group
+        draws.rank, draws.world_size = dist.get_rank(group), dist.get_world_size(group)
+        draws.width = self._batch_size * draws.world_size
+
     def _layout(self) -> dict[str, Any]:
         sizes = [s.size if isinstance(s, Table) else None for s in self._draws.sources]
         return {"sources": list(map(str, self._names)), "sizes": sizes, "seed": self._draws.seed}
