@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torch_af2ba.report import SolveResult as SolveResult
     from torch_af2ba.report import Status as Status
     from torch_af2ba.report import StepReport as StepReport
+    from torch_af2ba.settings.setting import Setting as Setting
     from torch_af2ba.solvers.acgm import ACGM as ACGM
     from torch_af2ba.solvers.adagrad_norm import AdaGradNorm as AdaGradNorm
     from torch_af2ba.solvers.interface import InnerSolver as InnerSolver
@@ -62,6 +63,7 @@ _HOMES = {
     "NonFiniteError": "errors",
     "OuterRule": "outer.interface",
     "RowWeights": "learning.weighting",
+    "Setting": "settings.setting",
     "Simplex": "constraints",
     "SolveResult": "report",
     "Status": "report",

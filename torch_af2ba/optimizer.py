@@ -32,11 +32,13 @@ from torch_af2ba.outer.interface import OuterRule
 from torch_af2ba.outer.moves import lr_of
 from torch_af2ba.parts import Parts
 from torch_af2ba.report import MinimizeResult, SolveResult, Status, StepReport
+from torch_af2ba.settings.report import SettingsReport
+from torch_af2ba.settings.setting import Setting
 from torch_af2ba.solvers.acgm import ACGM
 from torch_af2ba.solvers.adagrad_norm import AdaGradNorm
 from torch_af2ba.solvers.interface import InnerSolver
 
-Hyperparams = Tensor | torch.nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]]
+Hyperparams = Tensor | Setting | torch.nn.Module | Iterable[Tensor | Setting | dict[str, Any]]
 
 # At this lr or less, x moves a hundredth as far as it should: in most runs, not at all.
 _FREEZING_LR = 0.01
@@ -63,7 +65,8 @@ class BilevelOptimizer(Optimizer):
     Args:
         upper: f, a module or function that returns a scalar, usually a loss on trusted rows.
         lower: g, the training loss, built on the same model object.
-        hyperparams: x, as tensors, a module or groups. A group may set `lr` and `constraint`.
+        hyperparams: x, as tensors, `Setting`s, a module, or groups of them. A group may set `lr`,
+            and for its tensors a `constraint`.
         params: The inner parameters. By default, the other trainable parameters of `lower`.
         inner: "auto" is paired L-BFGS when `step` gets no batch, and Adam with a measured learning
             rate when it does. Or "lbfgs", "ac-gm", "adagrad-norm", an `InnerSolver`, your own torch
@@ -111,11 +114,13 @@ class BilevelOptimizer(Optimizer):
     ) -> None:
         given = outer, overhead, sigma, tol, inner_tol, max_inner_steps, warmup, outer_every
         options = Options(*given, max_grad_norm, grad_scaler).checked()
-        super().__init__(_as_groups(hyperparams), {"lr": lr, "constraint": constraint})
+        groups, settings = zip(*map(_without_settings, _as_groups(hyperparams)), strict=True)
+        super().__init__(list(groups), {"lr": lr, "constraint": constraint})
         self._parts = Parts(self, (upper, lower), params, inner, options, upper_loader)
         if process_group is not None:
             self._parts.problem.ranks.join(process_group)
-        for group in self.param_groups:
+        for index, group in enumerate(self.param_groups):
+            self._parts.add_settings(settings[index], index)
             self._admit(group)
 
     @classmethod
@@ -338,12 +343,21 @@ class BilevelOptimizer(Optimizer):
         """
         parts = self._parts
         parts.follow_model()
+        if parts.tuner.settings:
+            raise ValueError("hypergradient() is for tensors. A Setting has no gradient.")
         sigma = parts.full_batch.sigma if parts.full_batch else parts.options.sigma
         with transaction(parts.problem, Batches(upper_batch, lower_batch)):
             return accurate_hypergradient(parts.problem, sigma)
 
+    def report(self) -> SettingsReport:
+        """What has been learned of the settings: their histories, and a constant for each."""
+        if not self._parts.tuner.settings:
+            raise ValueError("report() describes settings, and this optimizer has only tensors.")
+        return SettingsReport(self._parts.tuner.settings, self._parts.moves.progress.steps)
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add hyperparameters, with their own `lr` and `constraint`."""
+        param_group, settings = _without_settings(param_group)
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         try:
@@ -352,6 +366,7 @@ class BilevelOptimizer(Optimizer):
             if hasattr(self, "_parts"):
                 for x in group["params"]:
                     project(projection, x.detach().clone())  # fail before anything has changed
+                self._parts.add_settings(settings, len(self.param_groups) - 1)
                 self._parts.add_hyperparams(group["params"])
                 self._admit(group)
         except (TypeError, ValueError):
@@ -370,6 +385,7 @@ class BilevelOptimizer(Optimizer):
         torchs, ours = checkpoint.unpack(state_dict, self._parts.options)
         sizes = [len(group["params"]) for group in self.param_groups]
         checkpoint.check(torchs, ours, self._parts.header(), sizes)
+        self._parts.tuner.check(ours.get("settings", []))
         pairs = zip(torchs["param_groups"], self.param_groups, strict=True)
         groups = [saved | {"constraint": group["constraint"]} for saved, group in pairs]
         with uninterrupted(), torch.no_grad():
@@ -425,12 +441,28 @@ class BilevelOptimizer(Optimizer):
             )
 
 
-def _as_groups(hyperparams: Hyperparams) -> list[Any]:
+def _as_groups(hyperparams: Hyperparams) -> list[dict[str, Any]]:
     if isinstance(hyperparams, torch.nn.Module):
         hyperparams = hyperparams.parameters()
-    groups: list[Any] = (
-        [hyperparams] if isinstance(hyperparams, Tensor | dict) else list(hyperparams)
-    )
-    if not groups:
-        raise ValueError("`hyperparams` is empty. Pass the tensors that should be learned.")
-    return groups
+    is_one = isinstance(hyperparams, Tensor | Setting | dict)
+    items: list[Any] = [hyperparams] if is_one else list(hyperparams)  # type: ignore[arg-type]
+    if not items:
+        raise ValueError("`hyperparams` is empty. Pass the tensors or settings to be learned.")
+    loose = [item for item in items if not isinstance(item, dict)]
+    return [item for item in items if isinstance(item, dict)] + [{"params": loose}] * bool(loose)
+
+
+def _without_settings(group: dict[str, Any]) -> tuple[dict[str, Any], list[Setting]]:
+    """torch's groups hold only tensors, so the settings are taken out."""
+    given = group["params"]
+    if isinstance(given, Tensor | set):  # torch takes the first as it is, and refuses the second.
+        return group, []
+    items = [given] if isinstance(given, Setting) else list(given)
+    settings = [item for item in items if isinstance(item, Setting)]
+    if any(isinstance(item, int | float) for item in items):
+        raise TypeError("A plain number cannot be changed in place. Wrap its owner in a Setting.")
+    tensors = [item for item in items if not isinstance(item, Setting)]
+    if not settings:  # The user may hold this very dict, to change its `lr` later.
+        group["params"] = tensors
+        return group, []
+    return group | {"params": tensors}, settings

@@ -18,11 +18,19 @@ from torch_af2ba.fullbatch.algorithm import FullBatch
 from torch_af2ba.fullbatch.convergence import Convergence
 from torch_af2ba.minibatch.optimizers import InnerOptimizers, as_optimizers, tensors_of
 from torch_af2ba.minibatch.probe import Probe
+from torch_af2ba.minibatch.schedule import FOR_BOTH, FOR_SETTINGS
 from torch_af2ba.minibatch.training import Training
 from torch_af2ba.model import Loss, Problem
 from torch_af2ba.model.trusted import TrustedBatches
 from torch_af2ba.outer.interface import OuterRule
 from torch_af2ba.outer.moves import Moves, Progress
+from torch_af2ba.settings.setting import Setting
+from torch_af2ba.settings.tuner import Tuner
+
+_SETTINGS_NEED_MINIBATCHES = (
+    "A Setting is learned by probes, so it needs minibatch training: call probe(), or pass a torch "
+    "optimizer as inner=. For a full-batch method, make the value a tensor that the loss reads."
+)
 
 
 class Parts:
@@ -48,7 +56,8 @@ class Parts:
         self.problem = problem = Problem(losses, hyperparams, held or params)
         self.trusted = None if upper_loader is None else TrustedBatches(upper_loader)
         self.moves = Moves(optimizer, given.warmup, given.outer_every)
-        self.probe, self._shares_model = Probe(problem, self.moves, given), bool(held)
+        self.tuner, self._shares_model = Tuner(optimizer, problem), bool(held)
+        self.probe = Probe(problem, self.moves, self.tuner, given)
         self._training = source and Training(self.probe, source, given, self._shares_model)
         self.saves_inner = True  # A framework that saves the inner optimizer itself turns it off.
         if not is_auto:
@@ -68,6 +77,8 @@ class Parts:
         chosen = None if batched and self._training else self.full_batch
         if chosen is None:
             self._use(options.MINIBATCH)
+        elif self.tuner.settings:
+            raise ValueError(_SETTINGS_NEED_MINIBATCHES)
         elif self.options.grad_scaler and not check_only:
             raise ValueError(
                 "grad_scaler works only with minibatches and a torch optimizer: a line search "
@@ -139,6 +150,14 @@ class Parts:
         if self.full_batch:
             self.full_batch.reopen()
 
+    def add_settings(self, settings: Sequence[Setting], group: int) -> None:
+        if settings and not self._training:
+            raise ValueError(_SETTINGS_NEED_MINIBATCHES)
+        for setting in settings:
+            self.tuner.add(setting, group, as_optimizers(self._inner))
+            both = self.problem.roles.hyperparams and self.tuner.in_loss
+            self.probe.schedule.pace = FOR_BOTH if both else FOR_SETTINGS
+
     def likely_rule(self) -> OuterRule:
         if self._is_minibatch() or not self.full_batch:
             return self.probe.rule
@@ -148,7 +167,10 @@ class Parts:
         """Before the first step it guesses, since distributed loaders fill a state in place."""
         if self.moves.progress.steps:
             return not (self.full_batch and self.full_batch.state) or bool(self.probe.state)
-        return bool(self.trusted) or self.problem.needs_batch("lower") is not False
+        return (
+            bool(self.trusted or self.tuner.settings)
+            or self.problem.needs_batch("lower") is not False
+        )
 
     def _is_minibatch(self) -> bool:
         training = self._training
@@ -173,13 +195,15 @@ class Parts:
         if full_batch and (full_batch.state or not modes):
             modes[full_batch.inner.name] = full_batch.save(self.problem)
         convergence = full_batch.convergence if full_batch else Convergence()
+        header |= {"settings": self.tuner.save()} if self.tuner.settings else {}
         return header | {
             "progress": convergence._asdict() | self.moves.progress._asdict(),
             "modes": modes,
             "trusted": self.trusted.state_dict() if self.trusted else None,
         }
 
-    def load(self, saved: Saved) -> None:
+    def load(self, saved: Saved, with_values: bool = True) -> None:
+        self.tuner.load(saved.get("settings", []), with_values)
         progress, modes, full_batch = saved["progress"], saved["modes"], self.full_batch
         self.probe.state = None
         if minibatch := modes.get("minibatch"):
@@ -209,6 +233,7 @@ class Parts:
             "checkpoint": self.save(with_optimizers=False),
             "optimizers": built,
             "is_default": is_default,
+            "settings": list(zip(self.tuner.settings, self.tuner.groups, strict=True)),
         } | ({} if self.full_batch else {"inner": built})
 
     @staticmethod
@@ -221,5 +246,8 @@ class Parts:
         if pickled["optimizers"]:
             source = parts.training().inner
             source.built, source.is_default = pickled["optimizers"], pickled["is_default"]
-        parts.load(upgraded(optimizer, pickled, parts.problem.space, given))
+        for setting, group in pickled.get("settings", []):
+            parts.add_settings([setting], group)
+        # The pickle holds the owners of the settings, and so their values.
+        parts.load(upgraded(optimizer, pickled, parts.problem.space, given), with_values=False)
         return parts

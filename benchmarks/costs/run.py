@@ -1,19 +1,19 @@
-"""A whole minibatch run against a plain loop with the same optimizer: rows, time and memory."""
+"""A whole minibatch run against the same loop without the line that probes: time and memory."""
 
 from __future__ import annotations
 
 import copy
 import statistics
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.costs.setups import Settings, Table, cnn, mlp, now
 from benchmarks.memory import peak_bytes
-from torch_af2ba import BilevelOptimizer, GroupWeights, TrainingLoss, ValidationLoss
+from torch_af2ba import BilevelOptimizer, GroupWeights, StepReport, TrainingLoss, ValidationLoss
 
 _SOURCES, _WORDS, _LENGTH = 8, 1000, 16
 
@@ -36,69 +36,71 @@ class Case(NamedTuple):
 
 CASES = {
     "MLP, 784-512-512-10": Case(lambda: mlp(784, 512, 2), lambda: torch.randn(128, 784)),
-    "MLP, 196-128-10": Case(lambda: mlp(196, 128), lambda: torch.randn(128, 196)),
     "CNN with BatchNorm": Case(cnn, lambda: torch.randn(64, 1, 28, 28)),
     "Transformer, 2 layers": Case(Transformer, lambda: torch.randint(_WORDS, (32, _LENGTH))),
+    "MLP, 196-128-10": Case(lambda: mlp(196, 128), lambda: torch.randn(128, 196)),
 }
 
 
-class Twins:
-    """The same model and batches in a plain loop, and with a learned mixture."""
+class Loop:
+    """Trains a model with Adam on a weighted mixture of sources."""
 
-    def __init__(self, case: Case, device: torch.device) -> None:
-        self._model = case.model().to(device)
-        self._twin = copy.deepcopy(self._model)
-        self._batches = []
-        for inputs in (case.inputs() for _ in range(32)):
-            extra = torch.randint(10, (len(inputs),)), torch.arange(len(inputs)) % _SOURCES
-            self._batches.append([column.to(device) for column in (inputs, *extra)])
-        self._adam = torch.optim.Adam(self._twin.parameters())
-        mixture = GroupWeights(_SOURCES).to(device)
+    def __init__(self, model: nn.Module, batches: list[list[Tensor]]) -> None:
+        self._batches, self._adam = batches, torch.optim.Adam(model.parameters())
+        mixture = GroupWeights(_SOURCES).to(batches[0][0].device)
+        self._lower, trusted = TrainingLoss(model, mixture), [one[:2] for one in batches[::-1]]
         self._optimizer = BilevelOptimizer(
-            ValidationLoss(self._model),
-            TrainingLoss(self._model, mixture),
-            mixture,
-            inner=torch.optim.Adam(self._model.parameters()),
-            upper_loader=[batch[:2] for batch in self._batches[::-1]],
+            ValidationLoss(model), self._lower, mixture, inner=self._adam, upper_loader=trusted
         )
-        self.model_bytes = sum(p.nbytes for p in self._model.parameters())
-        self.passes = 0
 
     def plain(self, step: int) -> None:
-        inputs, labels, _ = self._batches[step % len(self._batches)]
         self._adam.zero_grad()
-        F.cross_entropy(self._twin(inputs), labels).backward()
+        self._lower(self._batches[step % len(self._batches)]).backward()
         self._adam.step()
 
-    def ours(self, step: int) -> bool:
-        """Returns whether the step was a probe."""
-        report = self._optimizer.step(lower_batch=self._batches[step % len(self._batches)])
-        self.passes += report.lower_calls + report.upper_calls
-        return bool(report.y_steps)
+    def probing(self, step: int) -> StepReport | None:
+        report = self._optimizer.probe(self._batches[step % len(self._batches)])
+        self.plain(step)
+        return report
+
+    def handed_over(self, step: int) -> StepReport:
+        return self._optimizer.step(lower_batch=self._batches[step % len(self._batches)])
+
+
+def _loops(case: Case, device: torch.device) -> dict[str, Callable[[int], StepReport | None]]:
+    model, batches = case.model().to(device), []
+    for inputs in (case.inputs() for _ in range(32)):
+        extra = torch.randint(10, (len(inputs),)), torch.arange(len(inputs)) % _SOURCES
+        batches.append([column.to(device) for column in (inputs, *extra)])
+    kinds = ("plain", "probing", "handed_over")
+    return {kind: getattr(Loop(copy.deepcopy(model), batches), kind) for kind in kinds}
 
 
 def against_plain(settings: Settings) -> Table:
-    """The two loops take turns, so that a slow spell of the machine falls on both."""
+    """The loops take turns, so that a slow spell of the machine falls on all of them."""
     device, steps, table = settings.device, settings.size(1500, 17), []
+    # On one CPU thread this is the wall time, less what other programs take.
+    clock = time.process_time if device.type == "cpu" else lambda: now(device)
     for name, case in list(CASES.items())[settings.size(0, 3) :]:
-        twins = Twins(case, device)
-        plain: list[float] = []
-        ours: dict[bool, list[float]] = {False: [], True: []}
+        loops = _loops(case, device)
+        times: dict[str, list[float]] = {kind: [] for kind in loops}
+        probes: dict[int, StepReport] = {}
         for step in range(steps):
-            start = now(device)
-            twins.plain(step)
-            middle = now(device)
-            ours[twins.ours(step)].append(now(device) - middle)
-            plain.append(middle - start)
-        usual = statistics.median(plain)
+            for kind, loop in loops.items():
+                start, report = clock(), loop(step)
+                times[kind].append(clock() - start)
+                probes |= {step: report} if report and kind == "probing" else {}
+        usual, total = statistics.median(times["plain"]), sum(times["plain"])
+        work = sum(report.upper_calls + report.lower_calls / 3 for report in probes.values())
         table.append(
             {
                 "model": name,
                 "plain step, ms": 1e3 * usual,
-                "rows": twins.passes / steps,
-                "wall time": (sum(ours[False]) + sum(ours[True])) / sum(plain),
-                "between probes": statistics.median(ours[False]) / usual,
-                "probe": statistics.median(ours[True]) / usual,
+                "passes": 1 + work / steps,
+                "time with probe()": sum(times["probing"]) / total,
+                "a step that probes": statistics.median(times["probing"][s] for s in probes)
+                / usual,
+                "time with step()": sum(times["handed_over"]) / total,
             }
         )
     return table
@@ -108,11 +110,9 @@ def memory(settings: Settings) -> Table:
     """The peak of all tensors in twenty steps, in sizes of the model. Batches are tiny."""
     width = settings.size(512, 64)
     case = Case(lambda: mlp(width, width, depth=8), lambda: torch.randn(2, width))
+    size = sum(p.nbytes for p in case.model().parameters())
 
-    def peak(loop: Callable[[Twins, int], object]) -> float:
-        twins = Twins(case, settings.device)
-        added = peak_bytes(settings.device, lambda: [loop(twins, step) for step in range(20)])
-        return 1 + added / twins.model_bytes
+    def peak(loop: Callable[[int], object]) -> float:
+        return 1 + peak_bytes(settings.device, lambda: [loop(step) for step in range(20)]) / size
 
-    plain, ours = peak(Twins.plain), peak(Twins.ours)
-    return [{"plain": plain, "ours": ours, "ratio": ours / plain}]
+    return [{kind: peak(loop) for kind, loop in _loops(case, settings.device).items()}]

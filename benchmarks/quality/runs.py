@@ -81,12 +81,12 @@ class Trial(NamedTuple):
             x.requires_grad_(False).copy_(x if fixed is None else fixed)
         stream, marks = batches([column.to(self.device) for column in task.train], self.seed), []
         for left in reversed(range(self.steps)):
+            batch = next(stream)
             if learn:
-                bilevel.step(lower_batch=next(stream))
-            else:
-                inner.zero_grad()
-                lower(next(stream)).backward()
-                inner.step()
+                bilevel.probe(batch)
+            inner.zero_grad()
+            lower(batch).backward()
+            inner.step()
             if left < _MARKS * _STEPS_BETWEEN_MARKS and not left % _STEPS_BETWEEN_MARKS:
                 marks.append(
                     [self._loss(model, rows) for rows in (self.data.selection, self.data.test)]

@@ -16,6 +16,8 @@ from torch_af2ba.model.space import cloned, copy_all, dense
 
 # Running means span about seven probes. Fewer leave the hypergradient noisy, and more make it lag.
 MEMORY = 0.85
+# Settings take longer steps than tensors, so the same lag would make them overshoot.
+SETTINGS_MEMORY = 0.5
 # A tensor's gradient counts as at least this share of the model's, or rounding would be blown up.
 _LEAST_SCALE = 0.03
 # No weight is moved more than this many times as far as the typical one, as the few rows of an
@@ -41,12 +43,14 @@ class Offset(NamedTuple):
         tensors = [torch.zeros_like(w, dtype=_storage(w.dtype)) for w in space.weights()]
         return Offset(tensors, space.nan.new_zeros(len(tensors)))
 
-    def after(self, space: Space, upper: Pass, radius: float) -> tuple[Offset, float]:
+    def after(
+        self, space: Space, upper: Pass, radius: float, memory: float
+    ) -> tuple[Offset, float, float]:
         """Take in f's gradient, for a length of at most `radius` times that of the weights.
 
-        Also returns the gradient's norm. It raises unless the loss and the gradient are finite.
+        Also returns the loss and the gradient's norm. It raises unless both are finite.
         """
-        share = max(1 / (self.weight + 1), 1 - MEMORY)
+        share = max(1 / (self.weight + 1), 1 - memory)
         norms = space.squares(upper.grads)
         squares = self.squares.lerp(norms / space.whole_sizes, share)
         sums = (
@@ -68,7 +72,7 @@ class Offset(NamedTuple):
         torch._foreach_add_(tensors, self.tensors, alpha=1 - share)
         torch._foreach_clamp_min_(tensors, -_MOST_RADII * length)
         torch._foreach_clamp_max_(tensors, _MOST_RADII * length)
-        return Offset(tensors, squares, self.weight + 1), math.sqrt(total)
+        return Offset(tensors, squares, self.weight + 1), loss, math.sqrt(total)
 
     def place(self, space: Space, z: Sequence[Tensor], times: float) -> None:
         """Put z + times * u in the model. A copy converts to its dtype faster than a sum would."""

@@ -11,16 +11,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_af2ba.errors import non_finite
-from torch_af2ba.minibatch.offset import MEMORY, Offset
-from torch_af2ba.minibatch.schedule import Schedule, chance
+from torch_af2ba.minibatch.offset import MEMORY, SETTINGS_MEMORY, Offset
+from torch_af2ba.minibatch.schedule import Schedule
 from torch_af2ba.minibatch.watch import REVISIT_PROBES, Watch
 from torch_af2ba.model import Batches, Pass, Problem
+from torch_af2ba.model.evaluation import as_it_will_be_used
 from torch_af2ba.model.inspection import DetachedValues
 from torch_af2ba.model.interrupts import uninterrupted
 from torch_af2ba.model.keys import Keyed, listening
@@ -30,12 +32,11 @@ from torch_af2ba.outer.hypergradient import hypergradient
 from torch_af2ba.outer.moves import Move, Moves
 from torch_af2ba.outer.stochastic import Stochastic
 from torch_af2ba.report import Status, StepReport
+from torch_af2ba.settings.tuner import Context, Reading, Tuner
 
 # |u| / |z| at most: short enough for g to be quadratic, and well above TF32's rounding. In half
 # precision it is three units in the last place instead.
 _RADIUS, _FEWEST_ULPS = 5e-3, 3
-# Unless f reads x, sigma only scales h, so this share of the probes is enough to measure it.
-_SIGMA_SHARE = 1 / 16
 # To meet a sigma that the user has fixed, u is stretched or shrunk by at most this factor.
 _MOST_REACH = 100.0
 # In float16 the losses are scaled by 2^10 for their backward passes. An overflow cuts that to a
@@ -66,6 +67,10 @@ class ProbeState(NamedTuple):
     backoffs: float = 0.0
     latest: Latest = Latest()
 
+    @property
+    def sigma(self) -> float:
+        return self.curvature / self.slope if self.curvature and self.slope else 1.0
+
 
 class Finding(NamedTuple):
     """What a probe has found, before anything has changed."""
@@ -74,7 +79,9 @@ class Finding(NamedTuple):
     move: Move
     batches: Batches
     lower_loss: float
+    upper_norm: float
     counts: list[tuple[Keyed, Tensor]]
+    readings: list[Reading]
     calls: dict[str, int]
 
 
@@ -86,8 +93,9 @@ class Probe:
         failures: How many probes have been skipped.
     """
 
-    def __init__(self, problem: Problem, moves: Moves, options: Options) -> None:
-        self.problem, self._moves, self._sigma = problem, moves, options.sigma
+    def __init__(self, problem: Problem, moves: Moves, tuner: Tuner, options: Options) -> None:
+        self.problem, self._moves, self._tuner = problem, moves, tuner
+        self._sigma = options.sigma
         self.rule = options.outer or Stochastic()
         self.schedule, self._watch = Schedule(options.overhead, options.warmup), Watch()
         self.state: ProbeState | None = None
@@ -101,7 +109,8 @@ class Probe:
     def is_due(self, batches: Batches) -> bool:
         """Until one has succeeded, a probe is always due. It waits if it has no trusted batch."""
         step, first = self._moves.progress.steps, not self.has_succeeded
-        if not (self.schedule.is_due(step) or (first and self.schedule.overhead)):
+        urgent = self.schedule.overhead and (first or self._tuner.untried())
+        if not (urgent or self.schedule.is_due(step)):
             return False
         if not (ready := self.problem.can_evaluate_upper(batches)) and first:
             self._watch.waited(step)
@@ -118,32 +127,51 @@ class Probe:
         with listening(tables), problem.leaving_no_trace(batches, "everything") as passes:
             with self._blaming_trusted(batches):
                 upper = self._upper_at_z(state)
+                memory = MEMORY if problem.roles.hyperparams else SETTINGS_MEMORY
                 radius = max(_RADIUS, _FEWEST_ULPS * problem.rounding)
-                offset, upper_norm = state.offset.after(problem.space, upper, radius)
+                offset, upper_loss, upper_norm = state.offset.after(
+                    problem.space, upper, radius, memory
+                )
             if surveyed:
                 problem.check_reads(upper, surveyed)
-            state, reach, slope = state._replace(offset=offset), self._reach(state), None
+                self._tuner.check_upper(upper, self._upper_value)
+            state, readings, slope = state._replace(offset=offset), self._tuner.decays(upper), None
             if self._measures_sigma(state, upper):
                 slope = problem.space.inner_product(upper.grads, offset.tensors)
             upper.grads = []  # This makes room for the copy of z.
 
-            places = [reach, -reach] if slope is None else [0, reach, -reach]
-            lower = [self._lower_at(state, times) for times in places]
-            counts = problem.count_keys(tables)
-            passes.average(lower)
-
-            if slope is not None:
-                state = _with_curvature(state, [one.value for one in lower], slope, reach)
-            sigma = state.curvature / state.slope if state.curvature and state.slope else 1.0
-            terms = upper.hyper_grads, lower[-2].hyper_grads, lower[-1].hyper_grads
-            h = hypergradient(problem.roles.hyperparams, *terms, 2 * reach * sigma)
-            _spare_absent_keys(problem, h, counts)
-            upper_loss, lower_loss, h_norm = _read(upper, lower[-2:], h)
+            h: list[Tensor] = []
+            lower_loss, h_norm, counts = math.nan, 0.0, []
+            if self._tuner.in_loss:
+                reading, lower_loss = self._tuner.visit(
+                    offset.weight, partial(self._lower_at, state)
+                )
+                readings.append(reading)
+            if problem.roles.hyperparams:
+                state, h, lower = self._hypergradient(state, upper, slope)
+                counts = problem.count_keys(tables)
+                _spare_absent_keys(problem, h, counts)
+                lower_loss, h_norm = _read(upper, lower, h)
             move = self._moves.plan(self.rule, h)
-        sigma = self._sigma or sigma
+        sigma = self._sigma or state.sigma
+        h_norm = math.hypot(h_norm, *(reading.h for reading in readings))
         latest = Latest(upper_loss, h_norm, sigma, sigma * upper_norm)
         state = state._replace(latest=latest, backoffs=max(state.backoffs - _RECOVERY, 0.0))
-        return Finding(state, move, batches, lower_loss, counts, passes.calls)
+        return Finding(state, move, batches, lower_loss, upper_norm, counts, readings, passes.calls)
+
+    def _hypergradient(
+        self, state: ProbeState, upper: Pass, slope: Tensor | None
+    ) -> tuple[ProbeState, list[Tensor], list[Pass]]:
+        """h for the tensors, and the two passes that gave it. With f's slope, it measures sigma."""
+        reach = self._reach(state)
+        places = [reach, -reach] if slope is None else [0, reach, -reach]
+        lower = [self._lower_at(state, times) for times in places]
+        self.problem.passes.average(lower)
+        if slope is not None:
+            state = _with_curvature(state, [one.value for one in lower], slope, reach)
+        terms = upper.hyper_grads, lower[-2].hyper_grads, lower[-1].hyper_grads
+        h = hypergradient(self.problem.roles.hyperparams, *terms, 2 * reach * state.sigma)
+        return state, h, lower[-2:]
 
     def finish_step(self, finding: Finding | None, probed: bool) -> None:
         """Count the step, and move x if it had a probe that succeeded."""
@@ -155,14 +183,17 @@ class Probe:
         with torch.no_grad(), uninterrupted():
             self.state = finding.state
             self._moves.apply(finding.move)
+            self._tuner.move(
+                finding.readings, finding.move.progress.steps, bool(finding.move.proposal)
+            )
             finding.batches.mark_used()
             # The sizes of the groups change their weights, so they stay for as long as x does.
             if finding.move.proposal and all(part.lr for part, _ in finding.move.parts):
                 for table, counts in finding.counts:
                     if table.counts_keys:
                         table.recount(counts, probes - 1)
-        self._watch.probed(latest.y_residual, latest.hypergradient_norm)
         self._watch.reuses(self.problem, finding.batches)
+        self._watch.probed(finding.upper_norm, latest.hypergradient_norm)
         if probes == REVISIT_PROBES:
             self.check_revisits()
 
@@ -225,7 +256,9 @@ class Probe:
         problem, weights = self.problem, self.problem.space.weights()
         z = problem.passes.borrow_weights() if self._writes_weights or not problem.checked else []
         versions = [weight._version for weight in weights]
-        upper = problem.passes.evaluate("upper", scale=self._loss_scale(state))
+        upper = problem.passes.evaluate(
+            "upper", scale=self._loss_scale(state), within=self._judging()
+        )
         problem.passes.average([upper])
         self._writes_weights |= versions != [weight._version for weight in weights]
         if not problem.checked:  # An edit through `.data` leaves the version as it was.
@@ -234,29 +267,45 @@ class Probe:
             copy_all(weights, z)
         return upper
 
-    def _lower_at(self, state: ProbeState, times: float) -> Pass:
-        """g at z + times * u, with its gradients in x alone."""
+    def _upper_value(self, within: Context) -> Pass:
+        passes = self.problem.passes
+        contexts = [within, *self._judging()]
+        upper = passes.evaluate("upper", weights=False, hyperparams=False, within=contexts)
+        passes.calls["upper"] -= 1  # It is a check, which a resumed run makes again.
+        passes.average([upper])
+        return upper
+
+    def _judging(self) -> list[Context]:
+        """Settings are judged with dropout off. Tensors alone are, in the model's own mode."""
+        modules = self.problem.side_effects.modules
+        return [as_it_will_be_used(modules)] if self._tuner.settings else []
+
+    def _lower_at(self, state: ProbeState, times: float, setting: Context | None = None) -> Pass:
+        """g at z + times * u: with its gradients in x, or its value with a setting changed."""
         problem, passes = self.problem, self.problem.passes
-        z = passes.borrow_weights()
-        if times:
-            state.offset.place(problem.space, z, times)
+        state.offset.place(problem.space, passes.borrow_weights(), times)
         if passes.detached:
             passes.detached.rewind()
         elif problem.detaches:
             passes.detached = DetachedValues()
+        if setting:
+            return passes.evaluate("lower", weights=False, hyperparams=False, within=[setting])
         scale = self._loss_scale(state)
         return passes.evaluate("lower", weights=False, hyperparams=bool(times), scale=scale)
 
     def _measures_sigma(self, state: ProbeState, upper: Pass) -> bool:
-        """That takes a pass at z, where a loss's detached values are recorded too."""
-        reads_x = any(upper.reads()[len(self.problem.roles.params) :])
-        sampled = chance(self._moves.progress.steps, "sigma") < _SIGMA_SHARE
-        return sampled or reads_x or self.problem.detaches or not state.slope
+        """Unless f reads x, sigma only scales h, and the first probe's value is good enough.
+
+        Measuring it takes a pass at z, which is also where a loss's detached values are recorded.
+        """
+        roles = self.problem.roles
+        matters = any(upper.reads()[len(roles.params) :]) or not self.rule.is_scale_free
+        return bool(roles.hyperparams) and (matters or self.problem.detaches or not state.slope)
 
     def _reach(self, state: ProbeState) -> float:
-        if not (self._sigma and state.curvature and state.slope):
+        if not (self._sigma and state.slope):
             return 1.0
-        return min(max(self._sigma * state.slope / state.curvature, 1 / _MOST_REACH), _MOST_REACH)
+        return min(max(self._sigma / state.sigma, 1 / _MOST_REACH), _MOST_REACH)
 
     def _loss_scale(self, state: ProbeState) -> float:
         return _LOSS_SCALE / _BACKOFF ** math.ceil(state.backoffs) if self._in_float16() else 1.0
@@ -304,15 +353,15 @@ def _spare_absent_keys(
                 part.mul_((found > 0) | (found.sum() == 0))
 
 
-def _read(upper: Pass, lower: list[Pass], h: list[Tensor]) -> tuple[float, float, float]:
-    """Both losses and the norm of h, in one read from the device. All must be finite."""
+def _read(upper: Pass, lower: list[Pass], h: list[Tensor]) -> tuple[float, float]:
+    """The lower loss and the norm of h, in one read from the device. All must be finite."""
     norms = torch._foreach_norm([part.values() if part.is_sparse else part for part in h])
     mean = (lower[0].value + lower[1].value) / 2
-    upper_loss, lower_loss, *sizes = torch.stack([upper.value, mean, *norms]).tolist()
+    lower_loss, *sizes = torch.stack([mean, *norms]).tolist()
     if not math.isfinite(lower_loss):
         raise non_finite("The lower loss")
     if not math.isfinite(sum(sizes)):
         of_upper = (grad.to_dense() for grad in upper.hyper_grads if grad is not None)
         level = "lower" if all(grad.isfinite().all() for grad in of_upper) else "upper"
         raise non_finite(f"The gradient of the {level} loss")
-    return upper_loss, lower_loss, math.hypot(*sizes)
+    return lower_loss, math.hypot(*sizes)

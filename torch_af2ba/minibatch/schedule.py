@@ -4,13 +4,32 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
-# A probe makes one whole pass and two forward passes, which count a third each. The last third is
-# for its sweeps over the weights, and for a third forward pass now and then.
-_STEPS_A_PROBE = 2
-# A run starts by probing at every step, so that a short one still learns. The mean gap grows by one
-# in this many steps, which at the default overhead costs about 17 more probes in all.
-_RAMP_STEPS = 10
+# At this overhead every step is a probe, whatever a probe costs.
+_EVERY_STEP = 2.0
+
+
+class Pace(NamedTuple):
+    """Short runs probe more often than long ones, so that they still learn.
+
+    Attributes:
+        cost: A probe's work, in training steps. A forward pass alone counts a third.
+        first_gap: The mean gap between probes starts at this many steps.
+        ramp: It grows by one in this many steps, until it meets the overhead.
+    """
+
+    cost: float
+    first_gap: int
+    ramp: int
+
+
+# One whole pass and two forward passes, and a third more for the sweeps over the weights.
+FOR_TENSORS = Pace(cost=2.0, first_gap=1, ramp=10)
+# One whole pass and four forward passes. A model that has not begun to overfit always asks for less
+# regularisation, so a rush of early probes would do harm.
+FOR_SETTINGS = Pace(cost=7 / 3, first_gap=10, ramp=300)
+FOR_BOTH = FOR_SETTINGS._replace(cost=3.0)
 
 
 @dataclass
@@ -22,13 +41,16 @@ class Schedule:
 
     overhead: float
     warmup: int
+    pace: Pace = FOR_TENSORS
     credit: float = 0.0
 
     def rate(self, step: int) -> float:
         """The probes that a step earns, at most 1. Steps count from 0."""
-        steady = self.overhead / _STEPS_A_PROBE
-        ramp = 1 / (1 + (step - self.warmup) // _RAMP_STEPS) if step >= self.warmup else 0.0
-        return min(max(steady, ramp), 1.0) if steady else 0.0
+        if not 0 < self.overhead < _EVERY_STEP:
+            return float(self.overhead > 0)
+        cost, first_gap, ramp = self.pace
+        early = 1 / (first_gap + (step - self.warmup) // ramp) if step >= self.warmup else 0.0
+        return max(self.overhead / cost, early)
 
     def is_due(self, step: int) -> bool:
         return self.credit + self.rate(step) >= 1

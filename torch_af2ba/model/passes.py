@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -118,11 +118,18 @@ class Passes:
             self.kept = True
 
     def evaluate(
-        self, level: Level, *, weights: bool = True, hyperparams: bool = True, scale: float = 1.0
+        self,
+        level: Level,
+        *,
+        weights: bool = True,
+        hyperparams: bool = True,
+        scale: float = 1.0,
+        within: Sequence[AbstractContextManager[None]] = (),
     ) -> Pass:
         """A loss at the weights that the model holds, with the gradients that are asked for.
 
-        The backward pass runs on `scale` times the loss, so that float16 does not underflow.
+        The backward pass runs on `scale` times the loss, so that float16 does not underflow. The
+        contexts `within` are entered after the rewind, which would undo what they set.
         """
         problem, roles = self._problem, self._problem.roles
         # Setting a GPU's generator also resets cuDNN's dropout state, so no pass goes without.
@@ -133,7 +140,9 @@ class Passes:
         leaves = [*roles.params[:count], *(roles.hyperparams if hyperparams else ())]
         value = problem.space.nan
         grads: Gradients = [None] * len(leaves)
-        with ddp.silenced(problem.ranks.ddp), self.keeping_in_step():
+        with ExitStack() as contexts:
+            for context in (ddp.silenced(problem.ranks.ddp), *within, self.keeping_in_step()):
+                contexts.enter_context(context)
             if not self.failure:
                 value, grads = self._accumulate(level, leaves, scale)
         self.calls[level] += 1

@@ -66,6 +66,8 @@ class OuterRule:
 
     #: Whether an element without a hypergradient may be left out, since nothing would change it.
     skips_zeros = False
+    #: Whether a constant factor in h changes nothing, which spares a probe one forward pass.
+    is_scale_free = False
 
     def init(self, x: Tensor) -> RuleState:
         return {}

@@ -73,7 +73,7 @@ class Moves:
         means = [self._averaged(part, progress.pending, due) for part, _ in parts]
         if not due:
             return Move(progress, h, parts)
-        proposal = rule.propose(means, decrease)
+        proposal = rule.propose(means, decrease) if means else Proposal([])
         predicted = progress.predicted + proposal.predicted
         return Move(Progress(step, step, predicted=predicted), h, parts, proposal)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,35 +11,40 @@ from torch import Tensor
 from torch_af2ba.constraints import typical_step
 from torch_af2ba.outer.interface import Hyperparameter, OuterRule, Proposal, RuleState
 
-# On noise alone an element wanders about twice this far, and hardly further in a long run.
-_BASE_RADIUS = 0.24
-# Steps start as short as after this many visits, so that the first few cannot settle a contest.
-_PRIOR_VISITS = 10
-# An element that is hardly ever in a batch must move this far in its few visits.
-_LONGEST_STEP = 2.0
-# Full evidence adds this much to the step. Any faster, and x outruns the model's response to it.
-_GAIN = 0.2
-# That lag would keep x swinging round an optimum, so after this many probes the gain fades.
-_FADING_PROBES = 400
-# Hypergradients change size within about ten visits. Their sign is tested over about twenty.
-_SIZE_MEMORY, _SIGN_MEMORY = 0.9, 0.95
-# Evidence begins this far beyond chance. With half of it, equally good sources drift apart.
-_MARGIN = 2.0
-# One batch counts for at most this many times the usual size.
-_CLIP = 1.5
-# An element whose mean square is below this share of the tensor's no longer matters, and slows.
+# An element whose mean square is below this share of its tensor's has only rounding error left.
 _NEGLIGIBLE = 1e-6
 
 
+@dataclass(frozen=True)
 class Stochastic(OuterRule):
-    """x -= lr * (0.12 * d / sqrt(visits + 10) + 0.1 * evidence * trend(d)), with d = h / rms(h).
+    """AdaGrad's step, plus a steady one for as long as the hypergradients agree.
 
-    The first term is AdaGrad's. `evidence` is how far the recent hypergradients' t-statistic lies
-    beyond chance, up to 1, so x travels steadily while they agree, and rests when they do not.
-    Elements that a batch leaves out do not move or count, and rarely seen ones take longer steps.
+        d = h / rms(h)
+        x -= lr * (radius * d / sqrt(visits + window) + gain * evidence * trend(d))
+
+    `evidence` runs from 0 to 1, with how far the t-statistic of recent hypergradients lies beyond
+    chance. So x travels while there is a signal, and rests when there is none. Elements that a
+    batch leaves out do not move or count. `python -m benchmarks quality` ablates each field.
+
+    Attributes:
+        radius: On noise alone an element wanders about twice this far, even in a long run.
+        longest: An element that is seldom in a batch takes longer steps, up to this length.
+        gain: Full evidence adds this much. Any faster, and x outruns the model's response to it.
+        fading: That lag would keep x swinging, so the gain fades after this many probes.
+        margin: Evidence begins this far beyond chance, or equally good sources would drift apart.
+        window: The size of h is averaged over this many visits, and its sign over twice as many.
+        clip: One batch counts for at most this many times the usual size.
     """
 
-    skips_zeros = True
+    radius: float = 0.2
+    longest: float = 3.0
+    gain: float = 0.25
+    fading: float = 100.0
+    margin: float = 2.0
+    window: float = 10.0
+    clip: float = 1.5
+
+    skips_zeros = is_scale_free = True
 
     def init(self, x: Tensor) -> RuleState:
         vectors = ("mean_square", "visits", "signal", "noise")
@@ -50,61 +56,48 @@ class Stochastic(OuterRule):
         }
 
     def propose(self, parts: Sequence[Hyperparameter], decrease: float | None) -> Proposal:
-        return Proposal(
-            [
-                p.moved(self._change(p.h, p.state, p.size), typical_step(p.projection, p.x))
-                for p in parts
-            ]
-        )
+        return Proposal([p.moved(self._change(p), typical_step(p.projection, p.x)) for p in parts])
 
-    def _change(self, h: Tensor, state: RuleState, size: int) -> Tensor:
-        seen = (h != 0).to(h.dtype)
+    def _change(self, part: Hyperparameter) -> Tensor:
+        state, seen, memory = part.state, (part.h != 0).to(part.h.dtype), 1 - 1 / self.window
         state["probes"] += 1
         visits = state["visits"].add_(seen)
-        direction = _normalised(h, seen, state)
-        evidence = _evidence(state)
-        memory = 1 - (1 - _SIGN_MEMORY) * seen
-        state["signal"].mul_(memory).add_(direction)
-        state["noise"].mul_(memory.square_()).addcmul_(direction, direction)
-        frequency = (
-            state["tensor_visits"]
-            * (1 - _SIZE_MEMORY)
-            / (1 - _SIZE_MEMORY ** state["probes"])
-            / size
-        )
-        radius = (_BASE_RADIUS / frequency).clamp(max=_LONGEST_STEP * _PRIOR_VISITS**0.5)
-        gain = _GAIN / max(state["probes"] / _FADING_PROBES, 1.0) ** 0.5
-        steady = gain * evidence * _trend(direction, seen, state)
-        return -(radius * (visits + _PRIOR_VISITS).rsqrt() * direction + steady)
+        direction, evidence = self._normalised(part.h, seen, state), self._evidence(state)
+        kept = 1 - seen / (2 * self.window)
+        state["signal"].mul_(kept).add_(direction)
+        state["noise"].mul_(kept.square_()).addcmul_(direction, direction)
+        # This is what `tensor_visits` would be if every element were in every batch.
+        most_visits = part.size * self.window * (1 - memory ** state["probes"])
+        radius = self.radius * most_visits / state["tensor_visits"]
+        steps = radius.clamp(max=self.longest * self.window**0.5) * (visits + self.window).rsqrt()
+        gain = self.gain / (1 + state["probes"] / self.fading) ** 0.5
+        return -(steps * direction + gain * evidence * self._trend(direction, seen, state))
 
+    def _normalised(self, h: Tensor, seen: Tensor, state: RuleState) -> Tensor:
+        """h over its own recent size. The tensor's stands in until an element is often seen."""
+        squared, tiny, memory = h.square(), torch.finfo(h.dtype).tiny, 1 - 1 / self.window
+        own = state["mean_square"].lerp_(squared, seen / self.window)
+        total = state["tensor_squares"].mul_(memory).add_(squared.sum())
+        count = state["tensor_visits"].mul_(memory).add_(seen.sum())
+        shared = (memory ** state["visits"] + _NEGLIGIBLE) * (total / count.clamp(min=tiny))
+        return (h / (own + shared).sqrt_().clamp_(min=tiny**0.5)).clamp_(-self.clip, self.clip)
 
-def _normalised(h: Tensor, seen: Tensor, state: RuleState) -> Tensor:
-    """h over its own recent size. The tensor's stands in until an element has been seen often."""
-    squared, tiny = h.square(), torch.finfo(h.dtype).tiny
-    own = state["mean_square"].lerp_(squared, (1 - _SIZE_MEMORY) * seen)
-    total = state["tensor_squares"].mul_(_SIZE_MEMORY).add_(squared.sum())
-    count = state["tensor_visits"].mul_(_SIZE_MEMORY).add_(seen.sum())
-    shared = (_SIZE_MEMORY ** state["visits"] + _NEGLIGIBLE) * (total / count.clamp(min=tiny))
-    return (h / (own + shared).sqrt_().clamp_(min=tiny**0.5)).clamp_(-_CLIP, _CLIP)
+    def _evidence(self, state: RuleState) -> Tensor:
+        """The root mean square of the elements' t-statistics, less what chance would give.
 
+        Elements count by the size of their hypergradients, so one that has been dropped keeps no
+        other moving. Chance gives 1, with a margin that narrows as more elements count.
+        """
+        tiny = torch.finfo(state["noise"].dtype).tiny
+        shares = state["mean_square"] / state["mean_square"].sum().clamp(min=tiny)
+        statistic = (shares * state["signal"].square() / state["noise"].clamp(min=tiny)).sum()
+        return (statistic.sqrt() - 1 - self.margin * torch.linalg.vector_norm(shares)).clamp(0, 1)
 
-def _trend(direction: Tensor, seen: Tensor, state: RuleState) -> Tensor:
-    """The direction's projection on the elements' recent signs.
+    def _trend(self, direction: Tensor, seen: Tensor, state: RuleState) -> Tensor:
+        """The direction's projection on the elements' recent signs.
 
-    Equally good sources then rise together. Left to each batch, the one ahead would pull away.
-    """
-    tiny = torch.finfo(direction.dtype).tiny
-    signs = (state["signal"] * state["noise"].clamp(min=tiny).rsqrt()).clamp_(-1, 1).mul_(seen)
-    return signs * ((signs * direction).sum() / signs.square().sum().clamp(min=tiny))
-
-
-def _evidence(state: RuleState) -> Tensor:
-    """The root mean square of the elements' t-statistics, less what chance would give.
-
-    Elements count by the size of their hypergradients, so one that has been dropped keeps no other
-    moving. Chance gives 1, with a margin that narrows as more elements count.
-    """
-    tiny = torch.finfo(state["noise"].dtype).tiny
-    shares = state["mean_square"] / state["mean_square"].sum().clamp(min=tiny)
-    statistic = (shares * state["signal"].square() / state["noise"].clamp(min=tiny)).sum().sqrt()
-    return (statistic - 1 - _MARGIN * torch.linalg.vector_norm(shares)).clamp(0, 1)
+        Equally good sources then rise together. Left to each batch, the one ahead would pull away.
+        """
+        tiny = torch.finfo(direction.dtype).tiny
+        signs = (state["signal"] * state["noise"].clamp(min=tiny).rsqrt()).clamp_(-1, 1).mul_(seen)
+        return signs * ((signs * direction).sum() / signs.square().sum().clamp(min=tiny))

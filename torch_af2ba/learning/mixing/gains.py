@@ -73,6 +73,8 @@ class _Part(NamedTuple):
 class _KeepHypergradient(OuterRule):
     """Leaves x as it is. The shares live on the CPU, where the batches are drawn."""
 
+    is_scale_free = True
+
     def update(self, x: Tensor, h: Tensor, state: RuleState) -> Tensor:
         state["h"] = h
         return torch.zeros_like(x)

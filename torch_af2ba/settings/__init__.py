@@ -1,0 +1,1 @@
+"""Plain numbers that training reads, learned without a gradient."""

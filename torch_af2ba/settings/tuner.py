@@ -1,0 +1,197 @@
+"""Learns settings from differences of the lower loss, one setting in each probe.
+
+    h ∝ [g(s + δ, z + u) - g(s - δ, z + u)] - [g(s + δ, z - u) - g(s - δ, z - u)]
+
+An optimizer's weight decay is not in the loss. It moves the weights along -z, so h ∝ -<grad f, z>.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch.optim import Optimizer
+
+from torch_af2ba.errors import non_finite
+from torch_af2ba.model import Pass, Problem
+from torch_af2ba.outer.moves import lr_of
+from torch_af2ba.settings.rule import Memory, Rule
+from torch_af2ba.settings.setting import (
+    LIMIT,
+    Setting,
+    anchor,
+    decayed_by,
+    position_of,
+    targets,
+    trying,
+    value_at,
+)
+
+# A setting may leave one batch unchanged by chance, as the rate of stochastic depth can.
+_IDLE_VISITS = 3
+# A loss may differ by this share from pass to pass, since a GPU adds in no fixed order.
+_JITTER = 1e-4
+
+Context = AbstractContextManager[None]
+LowerAt = Callable[[float, Context], Pass]
+
+
+class Reading(NamedTuple):
+    """One setting's hypergradient, in units of its own."""
+
+    index: int
+    h: float
+
+
+class Tuner:
+    """The settings of one optimizer.
+
+    Attributes:
+        groups: The group that each was passed in, which gives it its `lr`.
+        in_loss: Those that the lower loss reads, which take turns. The others are decays.
+    """
+
+    def __init__(self, optimizer: Optimizer, problem: Problem) -> None:
+        self._optimizer, self._problem, self.rule = optimizer, problem, Rule()
+        self.settings: list[Setting] = []
+        self.groups: list[int] = []
+        self.in_loss: list[int] = []
+        self._memories: list[Memory] = []
+        self._warned: set[tuple[int, str]] = set()
+        self._anchored = True
+
+    def add(self, setting: Setting, group: int, inner: list[Optimizer]) -> None:
+        self._anchored &= anchor(setting, inner)
+        if any(targets(setting) & targets(other) for other in self.settings):
+            raise ValueError(f"Two settings hold {setting.label} of one owner. Leave one out.")
+        if (decayed := decayed_by(setting)) and set(decayed).isdisjoint(self._problem.roles.params):
+            raise ValueError(
+                f"{setting.label} decays none of the parameters that the losses train."
+            )
+        self.in_loss += [] if decayed else [len(self.settings)]
+        self.settings.append(setting)
+        self.groups.append(group)
+        self._memories.append(Memory())
+
+    def untried(self) -> list[int]:
+        """The settings that have yet to show an effect. They are probed at once, to find out."""
+        return [
+            index
+            for index in self.in_loss
+            if not self._memories[index].visits and self._memories[index].idle < _IDLE_VISITS
+        ]
+
+    def decays(self, upper: Pass) -> list[Reading]:
+        """Call it while the model holds z."""
+        space, readings = self._problem.space, []
+        for index, setting in enumerate(self.settings):
+            if decayed := set(decayed_by(setting)):
+                pairs = zip(upper.grads, space.params, strict=True)
+                grads = [grad if param in decayed else None for grad, param in pairs]
+                readings.append(Reading(index, -space.inner_product(grads, space.weights()).item()))
+        return readings
+
+    def visit(self, turn: int, lower_at: LowerAt) -> tuple[Reading, float]:
+        """Four forward passes for the setting whose turn it is. Also returns their mean loss."""
+        index = (self.untried() or [self.in_loss[turn % len(self.in_loss)]])[0]
+        setting, graphs = self.settings[index], _compiled_graphs()
+        sides = [position_of(setting) + sign * self.rule.difference for sign in (1, -1)]
+        passes = [lower_at(times, trying(setting, side)) for times in (1, -1) for side in sides]
+        self._problem.passes.average(passes)
+        values = torch.stack([one.value for one in passes]).tolist()
+        if not math.isfinite(sum(values)):
+            raise non_finite(f"The lower loss, with {setting.label} a little changed,")
+        # One new graph may treat the number as a variable, but two mean one for each value.
+        if _compiled_graphs() - graphs >= 2:
+            self._warn(
+                index,
+                "makes torch.compile compile again for each new value, until it gives up and runs "
+                "eagerly. Keep the code that reads it out of the compiled region, or leave it out.",
+            )
+        return Reading(index, (values[0] - values[1]) - (values[2] - values[3])), sum(values) / 4
+
+    def check_upper(self, upper: Pass, evaluate: Callable[[Context], Pass]) -> None:
+        """Warn if the upper loss reads a setting, since h has no term for that."""
+        if not self.in_loss:
+            return
+        again = evaluate(self._all_changed())
+        if abs(again.value - upper.value) > _JITTER * abs(upper.value):
+            warnings.warn(
+                "The upper loss changes with the settings, even in evaluation mode, so they are "
+                "judged by a measure that moves with them. Give it a criterion of its own, and "
+                "apply noise and augmentation only in the lower loss or `if self.training`.",
+                stacklevel=2,
+            )
+
+    @contextmanager
+    def _all_changed(self) -> Iterator[None]:
+        with ExitStack() as changes:
+            for setting in (self.settings[index] for index in self.in_loss):
+                position = position_of(setting)
+                changes.enter_context(trying(setting, position - math.copysign(1, position)))
+            yield
+
+    def move(self, readings: Sequence[Reading], step: int, is_due: bool) -> None:
+        for index, h in readings:
+            setting, memory = self.settings[index], self._memories[index]
+            change, memory = self.rule.step(memory, h)
+            self._memories[index] = memory
+            if memory.idle == _IDLE_VISITS and not memory.visits and index in self.in_loss:
+                self._warn(
+                    index,
+                    "has no effect on the lower loss, so it cannot be learned. Check its name, "
+                    "that the model is in training mode, and that the loss itself reads it, and "
+                    "not a loader's workers or a copy made earlier.",
+                )
+            lr = lr_of(self._optimizer.param_groups[self.groups[index]])
+            if is_due and lr * change:
+                position = min(max(position_of(setting) + lr * change, -LIMIT), LIMIT)
+                setting.value = value_at(setting, position)
+                setting.history.append((step, setting.value))
+
+    def _warn(self, index: int, problem: str) -> None:
+        if (index, problem) not in self._warned:
+            self._warned.add((index, problem))
+            warnings.warn(f"The setting {self.settings[index].label} {problem}", stacklevel=2)
+
+    def save(self) -> list[dict[str, Any]]:
+        """Histories are flat lists, which a distributed checkpoint loads whatever their length."""
+        return [
+            {
+                "name": setting.name,
+                "value": setting.value,
+                "steps": [step for step, _ in setting.history],
+                "values": [value for _, value in setting.history],
+                **memory._asdict(),
+            }
+            for setting, memory in zip(self.settings, self._memories, strict=True)
+        ]
+
+    def check(self, saved: Sequence[dict[str, Any]]) -> None:
+        names = [entry["name"] for entry in saved], [setting.name for setting in self.settings]
+        if names[0] != names[1]:
+            raise ValueError(
+                f"The checkpoint holds the settings {names[0]}, but this optimizer has {names[1]}."
+            )
+        if not self._anchored:
+            warnings.warn(
+                "A setting holds a bare parameter group, and loading your optimizer's state "
+                "replaces its groups. Pass that optimizer as inner=, so that the setting follows.",
+                stacklevel=3,
+            )
+
+    def load(self, saved: Sequence[dict[str, Any]], with_values: bool) -> None:
+        self._memories = [Memory(*(entry[name] for name in Memory._fields)) for entry in saved]
+        for setting, entry in zip(self.settings, saved, strict=True) if with_values else ():
+            setting.value = entry["value"]
+            setting.history = list(zip(entry["steps"], entry["values"], strict=True))
+
+
+def _compiled_graphs() -> int:
+    dynamo = sys.modules.get("torch._dynamo.utils")
+    return int(dynamo.counters["stats"]["unique_graphs"]) if dynamo else 0
