@@ -28,7 +28,7 @@ class Stochastic(OuterRule):
 
     Attributes:
         radius: On noise alone an element wanders about twice this far, even in a long run.
-        longest: An element that is seldom in a batch takes longer steps, up to this length.
+        longest: Each batch that an element misses adds two radii to its steps, up to this length.
         gain: Full evidence adds this much. Any faster, and x outruns the model's response to it.
         fading: That lag would keep x swinging, so the gain fades after this many probes.
         margin: Evidence begins this far beyond chance, or equally good sources would drift apart.
@@ -36,10 +36,10 @@ class Stochastic(OuterRule):
         clip: One batch counts for at most this many times the usual size.
     """
 
-    radius: float = 0.2
+    radius: float = 0.12
     longest: float = 3.0
-    gain: float = 0.25
-    fading: float = 100.0
+    gain: float = 0.2
+    fading: float = 200.0
     margin: float = 2.0
     window: float = 10.0
     clip: float = 1.5
@@ -68,7 +68,7 @@ class Stochastic(OuterRule):
         state["noise"].mul_(kept.square_()).addcmul_(direction, direction)
         # This is what `tensor_visits` would be if every element were in every batch.
         most_visits = part.size * self.window * (1 - memory ** state["probes"])
-        radius = self.radius * most_visits / state["tensor_visits"]
+        radius = self.radius * (2 * most_visits / state["tensor_visits"] - 1)
         steps = radius.clamp(max=self.longest * self.window**0.5) * (visits + self.window).rsqrt()
         gain = self.gain / (1 + state["probes"] / self.fading) ** 0.5
         return -(steps * direction + gain * evidence * self._trend(direction, seen, state))

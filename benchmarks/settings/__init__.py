@@ -1,0 +1,1 @@
+"""Settings learned in one run, against searches of twenty runs."""
