@@ -162,3 +162,14 @@ def test_dpo_drops_a_source_whose_preferences_are_backwards(precompute, tmp_path
     assert mixer.shares()["backwards"] < 0.4
     # A mean over a step's four rows alone is a multiple of a quarter.
     assert all(4 * value % 1 == 0 for value in tiny.logged(trainer, "rewards/accuracies"))
+
+
+def test_a_trainer_that_generates_its_text_is_refused(tmp_path):
+    args = tiny.arguments(tmp_path, trl.GRPOConfig, bf16=False, num_generations=2)
+    rows = datasets.Dataset.from_list(completions(8))
+    tokenizer = hf.BertTokenizer(vocab={word: n for n, word in enumerate(WORDS)}, eos_token="[SEP]")
+    trainer = trl.GRPOTrainer(
+        tiny.model("causal"), lambda **_: None, args, rows, processing_class=tokenizer
+    )
+    with pytest.raises(ValueError, match="GRPOTrainer: it trains on text that it generates"):
+        learn_mixture(trainer, {"a": rows, "b": rows}, rows)

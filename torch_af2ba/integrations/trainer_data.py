@@ -110,8 +110,8 @@ def prepared(trainer: Any, rows: Any, name: str) -> Any:
         return rows
     if getattr(trainer, "_is_vision_dataset", False):  # Its collator does the work.
         return rows
-    if is_from_datasets(trainer.train_dataset) and not is_from_datasets(rows):
-        rows = _as_datasets(rows)
+    if is_from_datasets(trainer.train_dataset):
+        rows = as_datasets(rows)
     known = {
         "processing_class": trainer.processing_class,
         "args": trainer.args,
@@ -132,8 +132,11 @@ def is_from_datasets(rows: Any) -> bool:
     return bool(datasets and isinstance(rows, datasets.Dataset | datasets.IterableDataset))
 
 
-def _as_datasets(rows: Any) -> Any:
-    datasets = sys.modules["datasets"]
+def as_datasets(rows: Any) -> Any:
+    import datasets
+
+    if is_from_datasets(rows):
+        return rows
     if is_stream(rows):
         return datasets.IterableDataset.from_generator(lambda: iter(rows))
     return datasets.Dataset.from_list([rows[row] for row in range(len(rows))])

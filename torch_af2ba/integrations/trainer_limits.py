@@ -32,7 +32,10 @@ def check_arguments(args: Any) -> None:
 def check_setup(trainer: Trainer) -> None:
     reasons = {_DEEPSPEED: trainer.is_deepspeed_enabled, _FSDP: trainer.is_fsdp_enabled}
     reasons[_FSDP] |= getattr(trainer, "is_distributed_loading_by_transformers", False)
-    _refuse("BilevelTrainer", _of_the_devices(trainer) | reasons)
+    reasons[f"sentence-transformers' trainers, which make their own batches. {_MIX}"] = (
+        is_for_sentences(trainer)
+    )
+    _refuse("BilevelTrainer", _of_the_trainer(trainer) | reasons)
 
 
 def check_mixing(trainer: Any) -> None:
@@ -41,10 +44,11 @@ def check_mixing(trainer: Any) -> None:
     fsdp = state.fsdp_plugin.fsdp_version if trainer.is_fsdp_enabled else None
     options = (getattr(args, f"{x}_checkpointing_kwargs", None) for x in ("activation", "gradient"))
     is_reentrant = any(given.get("use_reentrant") for given in options if given)
-    is_weighted, is_online = hasattr(trainer, "trusted_dataset"), hasattr(trainer, "reward_funcs")
+    is_weighted = hasattr(trainer, "trusted_dataset")
+    has_losses = is_for_sentences(trainer) and isinstance(trainer.loss, dict)
     reasons = {
         f"{kind}, which weighs its rows already. Give it a plain Trainer.": is_weighted,
-        f"{kind}: it trains on text that it generates, so a row has no loss.": is_online,
+        "a loss for each data set: a batch holds rows of several. Give them one loss.": has_losses,
         "DeepSpeed's ZeRO 3: a probe cannot move weights that it has split. Use stage 1 or 2, or "
         "FSDP2.": stage == 3,
         "DeepSpeed and use_reentrant=True: a probe's gradients would reach the optimizer. Use "
@@ -57,13 +61,10 @@ def check_mixing(trainer: Any) -> None:
             args.accelerator_config.split_batches
         ),
     }
-    _refuse("learn_mixture", reasons | _of_the_optimizer(args) | _of_the_devices(trainer))
-    if args.train_sampling_strategy != "random":
-        warnings.warn(
-            f"train_sampling_strategy={args.train_sampling_strategy!r} has no effect, since the "
-            "mixer draws the batches.",
-            stacklevel=3,
-        )
+    _refuse("learn_mixture", _of_the_trainer(trainer) | reasons | _of_the_optimizer(args))
+    for name, usual in (("train_sampling_strategy", "random"), ("batch_sampler", "batch_sampler")):
+        if getattr(args, name, usual) != usual:
+            warnings.warn(f"{name} has no effect, since the mixer draws the batches.", stacklevel=3)
 
 
 def _of_the_optimizer(args: Any) -> dict[str, Any]:
@@ -75,7 +76,18 @@ def _of_the_optimizer(args: Any) -> dict[str, Any]:
     return {reason: "lomo" in name or "layerwise" in name}
 
 
-def _of_the_devices(trainer: Trainer) -> dict[str, Any]:
+def is_for_sentences(trainer: Trainer) -> bool:
+    return any(
+        kind.__module__.startswith("sentence_transformers.") for kind in type(trainer).__mro__
+    )
+
+
+def _of_the_trainer(trainer: Trainer) -> dict[str, Any]:
+    # Those of TRL's trainers that generate text have loaders of their own, to repeat the prompts.
+    of_trl = (kind for kind in type(trainer).__mro__ if kind.__module__.startswith("trl."))
+    generates = hasattr(trainer, "reward_funcs") or any(
+        "get_train_dataloader" in vars(k) for k in of_trl
+    )
     kind = trainer.accelerator.distributed_type
     is_split = (
         trainer.is_model_parallel
@@ -84,6 +96,7 @@ def _of_the_devices(trainer: Trainer) -> dict[str, Any]:
         or is_sagemaker_mp_enabled()
     )
     return {
+        f"{type(trainer).__name__}: it trains on text that it generates, so a row has no loss.": generates,
         "XLA: a probe's passes are not averaged over its devices. Use GPUs or the CPU.": (
             kind == DistributedType.XLA
         ),

@@ -17,7 +17,7 @@ from transformers.trainer_utils import has_length, seed_worker
 
 from torch_af2ba.integrations import trainer_limits
 from torch_af2ba.integrations.mixing import MixedBatches, MixedEpochs, scalars
-from torch_af2ba.integrations.trainer_data import data_seed, is_stream, prepared
+from torch_af2ba.integrations.trainer_data import as_datasets, data_seed, is_stream, prepared
 from torch_af2ba.integrations.trainer_losses import batch_loss, has_own_loss, uncounted
 from torch_af2ba.learning.mixing.mixer import DataMixer
 from torch_af2ba.learning.mixing.sources import as_source
@@ -58,7 +58,7 @@ def learn_mixture(
     for name, rows in (*sources.items(), ("trusted", trusted)):
         as_source(rows, str(name), 0)  # What is no source is refused before any is tokenised.
     sources = {name: prepared(trainer, rows, str(name)) for name, rows in sources.items()}
-    trusted, pooled = prepared(trainer, trusted, "trusted"), _pooled(list(sources.values()))
+    trusted, pooled = prepared(trainer, trusted, "trusted"), _pooled(trainer, [*sources.values()])
     with swapped([(trainer, "train_dataset", pooled)]):
         collate = trainer.get_train_dataloader().collate_fn
     model: Any = trainer.model
@@ -78,7 +78,11 @@ def learn_mixture(
     return mixer
 
 
-def _pooled(sources: list[Any]) -> Any:
+def _pooled(trainer: Trainer, sources: list[Any]) -> Any:
+    if trainer_limits.is_for_sentences(trainer):  # Its loader takes no other kind of data set.
+        import datasets
+
+        return datasets.concatenate_datasets(list(map(as_datasets, sources)))
     return _Chain(sources) if any(map(is_stream, sources)) else ConcatDataset(sources)
 
 
