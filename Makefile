@@ -5,6 +5,10 @@ BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 OPTIMIZER_TESTS := tests/fullbatch tests/minibatch tests/solvers tests/model tests/distributed \
 	$(addprefix tests/test_,checkpoint.py constraints.py errors.py format_1.py optimizer.py refit.py usage.py)
+INTEGRATION_TESTS := tests/integrations tests/test_examples.py
+# The lower bounds in pyproject.toml. A test checks that the two lists agree.
+OLDEST_VERSIONS := torch==2.9.0 tqdm==4.66.0 accelerate==1.10.0 transformers==5.25.0 \
+	lightning==2.5.0.post0 tensorboard==2.18.0
 
 .PHONY: demo test test-oldest lint
 
@@ -15,7 +19,8 @@ test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-oldest: $(OLDEST)/.ready
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n auto --maxprocesses 4 $(OPTIMIZER_TESTS)
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n auto --maxprocesses 4 $(OPTIMIZER_TESTS) \
+		$(INTEGRATION_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -35,8 +40,10 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-deps boat-torch==1.1.1
 	touch $@
 
-# The oldest torch that pyproject.toml claims, with only what the optimizer's own tests need.
-$(OLDEST)/.ready: pyproject.toml
+# With only what the tests of the optimizer and its integrations need.
+$(OLDEST)/.ready: pyproject.toml Makefile
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install -q "torch==2.9.*" tqdm scikit-learn hypothesis pytest pytest-xdist
+	$(OLDEST)/bin/python -m pip install -q $(OLDEST_VERSIONS) \
+		datasets hypothesis peft psutil pytest pytest-xdist scikit-learn
+	$(OLDEST)/bin/python -m pip install -q --no-deps -e .
 	touch $@

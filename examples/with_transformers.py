@@ -1,7 +1,8 @@
-"""Fine-tune a pretrained encoder on four sources of labels, two of them bad, with both Trainers.
+"""Fine-tune a pretrained encoder on four sources of labels, two of them bad.
 
-The task is to tell lines of Python's manual from lines of its library. Source 2 guesses its labels
-and source 3 swaps them. The last line printed is JSON.
+The task is to tell lines of Python's manual from lines of its library. One source guesses its labels
+and one swaps them. It trains on a learned mixture, and then on all rows pooled. The last line
+printed is JSON.
 """
 
 import argparse
@@ -16,8 +17,7 @@ from typing import Any
 import transformers
 from transformers import AutoModelForSequenceClassification, AutoTokenizer, Trainer
 
-from torch_af2ba import GroupWeights
-from torch_af2ba.integrations.transformers import BilevelTrainer
+from torch_af2ba.integrations.transformers import learn_mixture
 
 Rows = list[dict[str, Any]]
 
@@ -33,7 +33,7 @@ def main(argv: list[str] | None = None) -> None:
     flags = parser.parse_args(argv)
 
     tokenizer = AutoTokenizer.from_pretrained(flags.model)
-    train, trusted, test = labelled_lines(tokenizer)
+    sources, trusted, test = labelled_lines(tokenizer)
     args = transformers.TrainingArguments(
         flags.folder,
         max_steps=flags.steps,
@@ -44,24 +44,19 @@ def main(argv: list[str] | None = None) -> None:
         logging_steps=20,
         save_strategy="no",
     )
-    usual: dict[str, Any] = {
-        "train_dataset": train,
-        "eval_dataset": test,
-        "processing_class": tokenizer,
-    }
 
-    def model() -> Any:
+    def new_trainer() -> Trainer:
         transformers.set_seed(args.seed)
-        return AutoModelForSequenceClassification.from_pretrained(flags.model, num_labels=2)
+        model = AutoModelForSequenceClassification.from_pretrained(flags.model, num_labels=2)
+        pooled: Any = [row for rows in sources.values() for row in rows]
+        data: dict[str, Any] = {"train_dataset": pooled, "eval_dataset": test}
+        return Trainer(model, args, processing_class=tokenizer, **data)
 
-    weights = GroupWeights(4)
-    learned = fit(
-        BilevelTrainer(
-            model(), args, trusted_dataset=trusted, weights=weights, weight_key="source", **usual
-        )
-    )
-    plain = fit(Trainer(model(), args, **usual))
-    print(json.dumps({"plain": plain, "learned": learned, "shares": weights.shares().tolist()}))
+    trainer = new_trainer()
+    mixer = learn_mixture(trainer, sources, trusted)
+    learned, plain = fit(trainer), fit(new_trainer())
+    print(mixer.report())
+    print(json.dumps({"plain": plain, "learned": learned, "shares": mixer.shares()}))
 
 
 def fit(trainer: Trainer) -> dict[str, float]:
@@ -71,8 +66,8 @@ def fit(trainer: Trainer) -> dict[str, float]:
     return {"seconds": seconds, "cpu_seconds": cpu, "test_loss": trainer.evaluate()["eval_loss"]}
 
 
-def labelled_lines(tokenizer: Any) -> tuple[Rows, Rows, Rows]:
-    """Training rows with their source, then trusted rows and test rows, whose labels are right."""
+def labelled_lines(tokenizer: Any) -> tuple[dict[str, Rows], Rows, Rows]:
+    """The sources, then trusted rows and test rows, whose labels are right."""
     chance, rows = random.Random(0), []
     prose = [line for line in "\n".join(topics.values()).splitlines() if line[:1].isalpha()]
     tree = ast.parse("\n".join(map(inspect.getsource, (argparse, ast, inspect))))
@@ -81,11 +76,13 @@ def labelled_lines(tokenizer: Any) -> tuple[Rows, Rows, Rows]:
         for line in chance.sample(sorted(set(lines)), 800):
             rows.append({**tokenizer(line, truncation=True, max_length=12), "label": label})
     chance.shuffle(rows)
-    train, trusted, test = rows[:1280], rows[1280:1344], rows[1344:]
-    for index, row in enumerate(train):
-        right, row["source"] = row["label"], index % 4
-        row["label"] = [right, right, chance.randrange(2), 1 - right][row["source"]]
-    return train, trusted, test
+    sources = {
+        "careful": rows[:320],
+        "also careful": rows[320:640],
+        "guessed": [row | {"label": chance.randrange(2)} for row in rows[640:960]],
+        "swapped": [row | {"label": 1 - row["label"]} for row in rows[960:1280]],
+    }
+    return sources, rows[1280:1344], rows[1344:]
 
 
 if __name__ == "__main__":

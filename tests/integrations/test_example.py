@@ -20,5 +20,6 @@ def test_the_example_finds_the_bad_sources(tmp_path, monkeypatch, capsys):
     flags = [f"--model={tmp_path}", f"--folder={tmp_path}", "--learning-rate=0.01", "--cpu"]
     importlib.import_module("with_transformers").main([*flags, "--steps=200"])
     results = json.loads(capsys.readouterr().out.splitlines()[-1])
-    assert results["shares"][3] < 0.15 < min(results["shares"][:2])
+    shares = results["shares"]
+    assert shares["swapped"] < 0.15 < min(shares["careful"], shares["also careful"])
     assert results["learned"]["test_loss"] < results["plain"]["test_loss"]

@@ -129,6 +129,15 @@ def test_sft_learns_a_mixture_of_raw_rows(settings, wrap, more, tmp_path):
     assert tiny.logged(trainer, "share/like")[-1] == mixer.shares()["like"] > 0.6
 
 
+def test_sft_formats_the_sources_and_the_trusted_rows(tmp_path):
+    sources = {word: [{"word": word}] * 40 for word in "ab"}
+    ours = {"formatting_func": lambda row: " ".join(row["word"] * 4)}
+    trainer = build(trl.SFTTrainer, tmp_path, sources["a"], {"max_steps": 8}, **ours)
+    mixer = learn_mixture(trainer, sources, [{"word": "b"}] * 8)
+    trainer.train()
+    assert mixer.shares()["b"] > 0.6
+
+
 def test_sft_masks_every_prompt_and_counts_no_probe(tmp_path):
     class Watched(trl.SFTTrainer):
         def compute_loss(self, model, inputs, **options):

@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 import transformers as hf
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from tests.integrations import tiny
 from torch_af2ba import GroupWeights
@@ -54,6 +55,10 @@ def with_norm(model, logits, labels):
     return rows_first(model, logits, labels) + logits.norm()
 
 
+def in_a_chunk(model, logits, labels):
+    return checkpoint(rows_first, model, logits, labels, use_reentrant=False)
+
+
 def by_row(model, batch):
     logits = model.head(model.table(batch["input_ids"]))
     return F.cross_entropy(logits.mT, batch["labels"], reduction="none").mean(1)
@@ -69,7 +74,8 @@ def test_a_row_of_no_weight_teaches_nothing(loss, more, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("loss", "cause"), [(time_first, "wrong rows"), (with_norm, "not weighted")]
+    ("loss", "cause"),
+    [(time_first, "wrong rows"), (with_norm, "not weighted"), (in_a_chunk, "checkpointing")],
 )
 def test_a_wrong_guess_is_refused_before_a_weight_moves(loss, cause, tmp_path):
     model = Tagger(loss)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -120,6 +121,12 @@ def prepared(trainer: Any, rows: Any, name: str) -> Any:
         "dataset_name": name,
     }
     _, *wanted = inspect.signature(trainer._prepare_dataset).parameters
+    if "formatting_func" in wanted and not hasattr(trainer, "_formatting_func"):
+        warnings.warn(
+            "This trainer does not keep its formatting_func. If it was given one, apply that to "
+            "the rows yourself, or upgrade to TRL 1.10.",
+            stacklevel=3,
+        )
     rows = trainer._prepare_dataset(rows, **{key: known[key] for key in wanted if key in known})
     if getattr(trainer.args, "precompute_ref_log_probs", False):
         size = trainer.args.precompute_ref_batch_size or trainer.args.per_device_train_batch_size

@@ -96,7 +96,7 @@ def _of_the_trainer(trainer: Trainer) -> dict[str, Any]:
         or is_sagemaker_mp_enabled()
     )
     return {
-        f"{type(trainer).__name__}: it trains on text that it generates, so a row has no loss.": generates,
+        f"{type(trainer).__name__}: it trains on text that it generates, not on rows.": generates,
         "XLA: a probe's passes are not averaged over its devices. Use GPUs or the CPU.": (
             kind == DistributedType.XLA
         ),

@@ -14,6 +14,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils.checkpoint import CheckpointError
 from torch.utils.data import DataLoader, IterableDataset
 
 try:
@@ -29,6 +30,7 @@ from torch_af2ba.errors import non_finite
 from torch_af2ba.integrations import trainer_limits
 from torch_af2ba.integrations.mixing import MOST_LOGGED_SHARES
 from torch_af2ba.integrations.overriding import overriding
+from torch_af2ba.integrations.reductions import CURE
 from torch_af2ba.integrations.trainer_data import (
     KEYS,
     KeyColumn,
@@ -289,8 +291,14 @@ class BilevelTrainer(Trainer):
             waiting.clear()
             return self._loss.compute(weights, *given, **named)
 
-        with overriding(self, "compute_loss", compute_loss):
-            loss = super().training_step(model, part.inputs, part.items)
+        try:
+            with overriding(self, "compute_loss", compute_loss):
+                loss = super().training_step(model, part.inputs, part.items)
+        except CheckpointError as error:
+            raise ValueError(
+                "The loss may be summed inside activation checkpointing, as a chunked loss is, "
+                f"and there the weights cannot be applied. {CURE}"
+            ) from error
         if waiting:
             raise ValueError(
                 f"The training_step of {type(self).__name__} does not call compute_loss, so the "
