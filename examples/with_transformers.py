@@ -1,8 +1,8 @@
 """Fine-tune a pretrained encoder on four sources of labels, two of them bad.
 
-The task is to tell lines of Python's manual from lines of its library. One source guesses its labels
-and one swaps them. It trains on a learned mixture, and then on all rows pooled. The last line
-printed is JSON.
+The task is to tell lines of Python's manual from lines of its library. One source guesses its
+labels and one swaps them. It trains on a learned mixture, and then on all rows pooled. The last
+line printed is JSON.
 """
 
 import argparse

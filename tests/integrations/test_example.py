@@ -21,5 +21,6 @@ def test_the_example_finds_the_bad_sources(tmp_path, monkeypatch, capsys):
     importlib.import_module("with_transformers").main([*flags, "--steps=200"])
     results = json.loads(capsys.readouterr().out.splitlines()[-1])
     shares = results["shares"]
-    assert shares["swapped"] < 0.15 < min(shares["careful"], shares["also careful"])
+    # The two careful sources are alike, so any split between them is right.
+    assert shares["swapped"] < 0.05 and shares["careful"] + shares["also careful"] > 0.7
     assert results["learned"]["test_loss"] < results["plain"]["test_loss"]
