@@ -46,7 +46,7 @@ def test_a_wrong_source_is_dropped(wrap, size, group, tmp_path):
 def test_the_probes_leave_training_as_it_is(tmp_path, monkeypatch):
     """With the shares held still, a run that probes at every step equals one that never does."""
     rule = "torch_af2ba.learning.mixing.rule.ShareRule.moved"
-    monkeypatch.setattr(rule, lambda self, shares, *_, **__: shares)
+    monkeypatch.setattr(rule, lambda self, found: self.start)
     runs = [causal(tmp_path, {"max_grad_norm": 0.5}, overhead=overhead) for overhead in (2, 0)]
     for trainer, _ in runs:
         hf.set_seed(0)
@@ -89,10 +89,10 @@ def test_resuming_is_exact(settings, wrap, lora, tmp_path):
         saving = {"save_strategy": "steps", "save_steps": 1, "optim": "adamw_torch"}
         trainer, mixer = causal(tmp_path, settings | saving, model, wrap)
         trainer.train(checkpoint and str(tmp_path / f"checkpoint-{checkpoint}"))
-        return trainer.model.state_dict(), mixer.shares()
+        return trainer.model.state_dict(), mixer.shares(), mixer.state_dict()["rule"]
 
     unbroken = trained(None)
-    assert unbroken[1]["a"] != 0.5
+    assert unbroken[2]["sums"].any()
     for checkpoint in (4, 3):  # Within an epoch, and at its end.
         torch.testing.assert_close(trained(checkpoint), unbroken, atol=0, rtol=0)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -54,6 +55,10 @@ class Draws:
         self._wanted, allowed = shares, capped(shares, self._ceilings)
         self.shares = allowed / allowed.sum()
 
+    def at_ceiling(self) -> list[int]:
+        """The sources that would have a larger share but for the cap."""
+        return (self._wanted > self._ceilings + _ROUNDING).nonzero().flatten().tolist()
+
     def plan(self, steps: int) -> None:
         """Spread the repeats over so many more batches. It raises if the rows cannot last."""
         if self._end != self.used + steps and steps > len(self._waiting):
@@ -89,6 +94,14 @@ class Draws:
         end = self._previewed[source] = start + rows * self.world_size
         places = range(start + self.rank, end, self.world_size)
         return [(source, self.sources[source].key(place)) for place in places]
+
+    def sample(self, number: int) -> Iterator[Any]:
+        """A source's next rows, the same on every rank: a whole lap, or what a stream may hold."""
+        source, start = self.sources[number], self.taken[number]
+        if isinstance(source, Stream):
+            places = takewhile(source.reaches, range(start, start + _LOOKAHEAD))
+            return map(source.key, places)
+        return (source.rows[source.key(place)] for place in range(source.size))
 
     def distinct_rows(self, source: int) -> int:
         """The most different rows that the probes can have met."""

@@ -7,31 +7,34 @@ would like the weights to go. A source whose loss falls that way pulls the weigh
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from torch_af2ba.batches import MicroBatches, map_tensors
 from torch_af2ba.learning.mixing.draws import Draws
 from torch_af2ba.learning.mixing.order import seed_for, shuffled
-from torch_af2ba.learning.mixing.sources import Rows, Table, Ticket
+from torch_af2ba.learning.mixing.sources import Rows, Ticket
+from torch_af2ba.learning.mixing.trusted import FOLDS, TURN, Collate, TrustedTurns, split
 from torch_af2ba.minibatch.optimizers import as_optimizers, tensors_of
+from torch_af2ba.minibatch.schedule import Schedule
 from torch_af2ba.model import Batches
 from torch_af2ba.model.randomness import seeded
 from torch_af2ba.optimizer import BilevelOptimizer
 from torch_af2ba.outer.interface import OuterRule, RuleState
 
 LossFunction = Callable[[Any, Any], Tensor]
-Collate = Callable[[list[Any]], Any]
 
 # A scalar loss needs a pass for each source. Splitting a batch further than this would make passes
 # so small that their fixed costs, and not their rows, set the time.
 _MOST_PASSES_A_BATCH = 4
+# A few sources sit a probe out if it then reads this many times as many rows.
+_WORTH_A_TURN = 1.2
+_RAMP_SPEED = 3
 
 
 class Measurement(NamedTuple):
@@ -41,13 +44,14 @@ class Measurement(NamedTuple):
         sources: The numbers of the sources that it sampled.
         gains: For each, the fall of the trusted loss that a small step on it would bring.
         rows: How many rows of each it read, on all ranks together.
+        fold: The fold of the trusted rows that it asked.
     """
 
     sources: Tensor
     gains: Tensor
     losses: Tensor
     rows: int
-    trusted_loss: float
+    fold: int
 
 
 class Setup(NamedTuple):
@@ -80,10 +84,17 @@ class _KeepHypergradient(OuterRule):
         return torch.zeros_like(x)
 
 
+class _BriefRamp(Schedule):
+    """The shares move boldly, so they need fewer early probes than other hyperparameters do."""
+
+    def rate(self, step: int) -> float:
+        return super().rate(step * _RAMP_SPEED)
+
+
 class Gains:
     """Call `measure` once for every `setup.batches` batches that are trained on."""
 
-    def __init__(self, setup: Setup, draws: Draws, trusted: Table) -> None:
+    def __init__(self, setup: Setup, draws: Draws, trusted: Any) -> None:
         self._setup, self._draws, self._rows = setup, draws, Rows(draws.sources)
         params = tensors_of(as_optimizers(setup.optimizer)) or list(setup.model.parameters())
         self._device = params[0].device if params else torch.device("cpu")
@@ -92,17 +103,19 @@ class Gains:
         self._is_by_row, self._turn, self._passes = False, 0, 0
         # The probe finds the modules whose buffers it must guard among a partial's arguments.
         upper, lower = (partial(f, setup.model, setup.loss_fn) for f in (self._upper, self._lower))
+        sizes, ranks = (setup.batch_size, setup.batches), (draws.rank, draws.world_size)
         self._optimizer = BilevelOptimizer(
             upper,
             lower,
             [self._x],
             params=params,
             outer=_KeepHypergradient(),
-            upper_loader=_trusted_loader(trusted, setup, draws),
+            upper_loader=TrustedTurns(trusted, setup.collate, *sizes, ranks, draws.seed),
             overhead=setup.overhead,
             process_group=setup.group,
         )
         self._parts = self._optimizer._parts
+        self._parts.probe.schedule = _BriefRamp(setup.overhead, warmup=0)
 
     def measure(self) -> Measurement | None:
         """Returns None if no probe was due, or if it was skipped."""
@@ -116,6 +129,7 @@ class Gains:
             return None
         with seeded(seed_for(self._draws.seed, "probe", steps, self._draws.rank), self._device):
             batch = self._batch(sources, rows)
+        fold = self._start_turn()
         self._losses.zero_()
         self._passes = 0
         if (report := self._optimizer.probe(batch)) is None:
@@ -127,7 +141,18 @@ class Gains:
         gains, losses = both.cpu().double()[:, sources]
         rows *= self._draws.world_size
         numbers = torch.tensor(sources, device="cpu")
-        return Measurement(numbers, gains, losses / rows, rows, report.upper_loss)
+        return Measurement(numbers, gains, losses / rows, rows, fold)
+
+    def _start_turn(self) -> int:
+        """The fold that the next probe asks. When that changes, u forgets the last fold."""
+        probe, trusted = self._parts.probe, self._parts.trusted
+        assert trusted is not None
+        if trusted.state_dict()["position"] < TURN:
+            return trusted.passes % FOLDS
+        if probe.state and probe.has_succeeded:
+            torch._foreach_zero_(probe.state.offset.tensors)
+            probe.state = probe.state._replace(offset=probe.state.offset._replace(weight=1))
+        return (trusted.passes + 1) % FOLDS
 
     def _next_sources(self) -> tuple[list[int], int]:
         """The sources take turns, whatever their shares. Also returns how many rows each gives."""
@@ -137,19 +162,23 @@ class Gains:
         if not self._is_by_row:
             # Batch normalisation refuses a single row, so a pass has two if a batch has.
             most = min(_MOST_PASSES_A_BATCH, max(setup.batch_size // 2, 1)) * setup.batches
-        chosen = min(count, most)
+        # All give equally many rows, so a few sit out if that makes better use of the budget.
+        chosen, rows = min(count, most), budget // min(count, most)
+        if (fewer := budget // (rows + 1)) > 1 and fewer * (
+            rows + 1
+        ) > _WORTH_A_TURN * chosen * rows:
+            chosen, rows = fewer, rows + 1
         lap, place = divmod(self._turn, count)
         order = [shuffled(count, self._draws.seed, "turns", lap + more) for more in (0, 1)]
         sources = list(dict.fromkeys(torch.cat(order)[place:].tolist()))[:chosen]
         self._turn += chosen
-        rows = budget // chosen
         return [source for source in sources if self._draws.can_preview(source, rows)], rows
 
     def _batch(self, sources: list[int], rows: int) -> MicroBatches:
         groups = [self._draws.preview(source, rows) for source in sources]
         if self._is_by_row:
             groups = [[ticket for turn in zip(*groups, strict=True) for ticket in turn]]
-        pieces = [piece for group in groups for piece in _split(group, self._setup.batch_size)]
+        pieces = [piece for group in groups for piece in split(group, self._setup.batch_size)]
         return MicroBatches(map(self._part, pieces), map(len, pieces))
 
     def _part(self, tickets: list[Ticket]) -> _Part:
@@ -194,40 +223,3 @@ def _checked(losses: object) -> Tensor:
             "loss for each row, or a scalar, without item()."
         )
     return losses
-
-
-def _split(rows: Sequence[Any], most: int) -> list[list[Any]]:
-    """As few pieces as fit in a batch, of nearly equal sizes."""
-    count = -(-len(rows) // most)
-    return [list(rows[len(rows) * i // count : len(rows) * (i + 1) // count]) for i in range(count)]
-
-
-class _TrustedOrder:
-    """This rank's trusted rows for each probe. Every rank's batches are equally full."""
-
-    def __init__(self, trusted: Table, rows: int, draws: Draws) -> None:
-        self._trusted, self._rank, self._ranks = trusted, draws.rank, draws.world_size
-        self._width = min(rows, -(-trusted.size // self._ranks)) * self._ranks
-        self._epoch = 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self._epoch = epoch
-
-    def __iter__(self) -> Any:
-        span = -(-self._trusted.size // self._width) * self._width
-        for start in range(self._epoch * span, (self._epoch + 1) * span, self._width):
-            places = range(start + self._rank, start + self._width, self._ranks)
-            yield [self._trusted.key(place) for place in places]
-
-
-def _trusted_loader(trusted: Table, setup: Setup, draws: Draws) -> DataLoader[Any]:
-    order = _TrustedOrder(trusted, setup.batch_size * setup.batches, draws)
-    collate = partial(_in_pieces, setup.collate, setup.batch_size)
-    loader = DataLoader(trusted.rows, batch_sampler=order, collate_fn=collate)
-    vars(loader)["set_epoch"] = order.set_epoch
-    return loader
-
-
-def _in_pieces(collate: Collate, batch_size: int, rows: list[Any]) -> MicroBatches:
-    pieces = _split(rows, batch_size)
-    return MicroBatches(map(collate, pieces), map(len, pieces))

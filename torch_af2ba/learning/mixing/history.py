@@ -11,8 +11,10 @@ from torch import Tensor
 from torch_af2ba.batches import map_tensors
 from torch_af2ba.learning.mixing.gains import Measurement
 
-# When this many periods are full, neighbours are merged. That is still enough for a plot.
-_MOST_PERIODS = 128
+# A period is this part of the run so far, so a million probes need only a few hundred of them.
+_GROWTH = 0.05
+# However small its noise seems, no probe counts for more than do this many others.
+_FEWEST_LEADING = 8
 # Successive probes share most of their direction, so they are not independent. The interval comes
 # from the means of this many stretches of the run, which nearly are: the method of batch means.
 _STRETCHES = 12
@@ -23,7 +25,7 @@ _LOSS_MEMORY = 0.7
 
 
 class History:
-    """The run in periods of equally many probes.
+    """The run in periods, which start as single probes and grow.
 
     Attributes:
         steps: The batches that had been trained on when each period ended, and `shares` the shares.
@@ -35,39 +37,37 @@ class History:
         self.steps: list[int] = []
         self.shares: list[Tensor] = []
         self.losses, self.rows = torch.full_like(initial, math.nan), torch.zeros_like(initial)
-        self.trusted_loss, self.probes = math.nan, 0
-        # For each period, the sum of each source's effects and the number of them.
+        self.probes = 0
+        # For each period, the weighted sum of each source's effects, and the sum of the weights.
         self._sums: list[Tensor] = []
-        self._period = 1
+        self._lengths: list[int] = []
 
-    def record(self, found: Measurement, step: int, shares: Tensor) -> None:
-        if self.probes == _MOST_PERIODS * self._period:
-            self._sums = [a + b for a, b in zip(self._sums[::2], self._sums[1::2], strict=True)]
-            self.steps, self.shares = self.steps[1::2], self.shares[1::2]
-            self._period *= 2
-        if self.probes % self._period == 0:
+    def record(self, found: Measurement, scale: float, step: int, shares: Tensor) -> None:
+        """A probe counts by the inverse square of `scale`, which is the size of the recent gains.
+
+        Once a harmful source has been dropped, its gains are mostly noise, and far larger. They
+        would drown the evidence on which it was dropped.
+        """
+        if not self._sums or self._lengths[-1] >= _GROWTH * self.probes:
             self._sums.append(shares.new_zeros(2, len(shares)))
+            self._lengths.append(0)
             self.steps.append(step)
             self.shares.append(shares)
         self.steps[-1], self.shares[-1] = step, shares
         self.probes += 1
-        sources = found.sources
-        self._sums[-1][0, sources] += found.gains.mean() - found.gains
-        self._sums[-1][1, sources] += 1
+        sources, weight = found.sources, scale**-2 if scale else 0.0
+        self._sums[-1][0, sources] += weight * (found.gains.mean() - found.gains)
+        self._sums[-1][1, sources] += weight
+        self._lengths[-1] += 1
         self.rows[sources] += found.rows
         recent = found.losses.lerp(self.losses[sources], _LOSS_MEMORY)
         self.losses[sources] = torch.where(recent.isnan(), found.losses, recent)
-        recent_trusted = found.trusted_loss + _LOSS_MEMORY * (
-            self.trusted_loss - found.trusted_loss
-        )
-        self.trusted_loss = found.trusted_loss if self.probes == 1 else recent_trusted
 
     def effects(self, distinct_rows: Tensor) -> tuple[Tensor, Tensor]:
         """Each source's mean effect, and the half-width of intervals that hold for all at once."""
         if not self._sums:
             return torch.full_like(self.rows, math.nan), torch.full_like(self.rows, math.inf)
-        stretches = torch.stack(self._sums).tensor_split(min(_STRETCHES, len(self._sums)))
-        sums, visits = torch.stack([stretch.sum(0) for stretch in stretches]).unbind(1)
+        sums, visits = self._stretches().unbind(1)
         means, seen = sums.sum(0) / visits.sum(0), (visits > 0).sum(0)
         variances = (sums - visits * means).square().sum(0) / visits.sum(0) ** 2 * seen / (seen - 1)
         # Reading the same rows again says nothing new of where they came from.
@@ -76,6 +76,19 @@ class History:
         factors = {count: student_quantile(tail, count - 1) for count in set(seen.tolist())}
         widths = variances.sqrt() * means.new_tensor([factors[count] for count in seen.tolist()])
         return means, widths.nan_to_num(math.inf, math.inf)
+
+    def _stretches(self) -> Tensor:
+        """The periods' sums, gathered into stretches of about equal weight."""
+        periods = torch.stack(self._sums)
+        weights = periods[:, 1].sum(1)
+        of_a_probe = weights / weights.new_tensor(self._lengths)
+        most = of_a_probe.topk(min(_FEWEST_LEADING, len(weights))).values[-1]
+        cuts = (most / of_a_probe).nan_to_num().clamp(max=1)
+        weights = weights * cuts
+        middles = ((weights.cumsum(0) - weights / 2) / weights.sum()).nan_to_num()
+        places = (middles * _STRETCHES).long().clamp(max=_STRETCHES - 1)
+        stretches = periods.new_zeros(_STRETCHES, *periods.shape[1:])
+        return stretches.index_add_(0, places, periods * cuts[:, None, None])
 
     def state_dict(self) -> dict[str, Any]:
         return _copied({name.lstrip("_"): value for name, value in vars(self).items()})

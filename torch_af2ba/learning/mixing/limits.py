@@ -13,7 +13,7 @@ from torch_af2ba.learning.mixing.sources import Source
 # Up to about four epochs, repeated text is nearly as good as new text (Muennighoff et al., 2023).
 HARMLESS_REPEATS = 4
 # In a longer run, a row may come round this many times as often as it would in the pooled data.
-MOST_OVERSAMPLING = 8
+MOST_OVERSAMPLING = 16
 
 
 def numbers(values: Sequence[float]) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from itertools import islice
 from typing import Any
 
 import torch
@@ -14,19 +13,23 @@ from torch.utils.data import default_collate
 
 from torch_af2ba.errors import check_count, check_real
 from torch_af2ba.learning.mixing.draws import Draws
-from torch_af2ba.learning.mixing.gains import Collate, Gains, LossFunction, Setup
+from torch_af2ba.learning.mixing.gains import Gains, LossFunction, Setup
+from torch_af2ba.learning.mixing.guess import first_guess
 from torch_af2ba.learning.mixing.history import History
 from torch_af2ba.learning.mixing.limits import Limits, numbers
 from torch_af2ba.learning.mixing.loader import Loader
 from torch_af2ba.learning.mixing.report import MixtureReport, SourceReport
 from torch_af2ba.learning.mixing.rule import ShareRule
-from torch_af2ba.learning.mixing.sources import Source, Table, as_source, no_rows
+from torch_af2ba.learning.mixing.sources import Source, Table, as_source
+from torch_af2ba.learning.mixing.trusted import Collate, halves, trusted_rows
+from torch_af2ba.model.randomness import seeded
 
 _FORMAT = 1
 # A probe compares sources, so it reads at least this many rows, and comes less often if it must.
 _FEWEST_PROBE_ROWS = 8
-# Trusted rows that come as a stream are read into memory, up to this many.
-_MOST_STREAMED_ROWS = 10_000
+# The folds of the trusted rows differ by twice what the noise of the probes would explain. Beyond
+# this the report says so, and widens its intervals.
+_CLEAR_DISAGREEMENT = 4.0
 
 
 class DataMixer:
@@ -65,7 +68,9 @@ class DataMixer:
             default all that are trainable. It is never stepped.
         initial: The starting shares, as a dict or in the sources' order, in any unit. By default,
             the sources' sizes. A stream without a length counts as a source of the mean size.
-        max_repeats: How often a row may come round in the run. By default 4 times, or 8 times as
+            Without `initial`, the first `step` moves the shares towards the sources whose tokens
+            or features look like the trusted ones, if any clearly do.
+        max_repeats: How often a row may come round in the run. By default 4 times, or 16 times as
             often as in the pooled data if that is more. `math.inf` lifts the cap.
         overhead: The work of the probes in a long run, as a share of plain training's. With 0 the
             shares stay as they start.
@@ -112,10 +117,11 @@ class DataMixer:
 
         self._names = list(sources)
         lines = [as_source(rows, str(name), seed) for name, rows in sources.items()]
-        self._trusted = _as_table(trusted, seed)
+        self._trusted = trusted_rows(trusted)
         self._initial = _starting_shares(initial, self._names, lines)
         limits = Limits(max_repeats, None if initial is None else self._initial)
         self._draws = Draws(lines, self._initial, limits, self._batch_size, ranks, seed)
+        self._may_guess = initial is None and self._overhead > 0
         self._rule, self._history = ShareRule(self._initial), History(self._initial)
         # The probe is built at the first step, when the model is on its device and wrapped.
         self._gains: Gains | None = None
@@ -147,14 +153,15 @@ class DataMixer:
             draws.mark_used(check_count("batches", batches))
         batches, self._used_at_step = max(draws.used - self._used_at_step, 1), draws.used
         if not self._probe_batches:
+            self._guess()
             self._probe_batches = max(batches, -(-_FEWEST_PROBE_ROWS // self._batch_size))
         self._unprobed += batches
         if self._unprobed < self._probe_batches or not self._overhead:
             return
         self._unprobed %= self._probe_batches
         if found := self._built_gains().measure():
-            draws.want(self._rule.moved(draws.shares, found))
-            self._history.record(found, draws.used, draws.shares)
+            draws.want(self._rule.moved(found))
+            self._history.record(found, self._rule.scale, draws.used, draws.shares)
 
     def shares(self) -> dict[Any, float]:
         """Each source's share of the rows that are being drawn now."""
@@ -173,6 +180,7 @@ class DataMixer:
         repeats = trained / numbers([source.size or math.nan for source in draws.sources])
         distinct = numbers([draws.distinct_rows(source) for source in range(len(final))])
         effects, widths = history.effects(distinct)
+        widths *= max(self._rule.noise() / _CLEAR_DISAGREEMENT, 1) ** 0.5
         columns = [self._initial, mean, final, repeats, history.losses, effects]
         table = torch.stack([*columns, effects - widths, effects + widths], 1).tolist()
         lines = {}
@@ -180,7 +188,9 @@ class DataMixer:
             verdict = "helps" if values[-1] < 0 else "hurts" if values[-2] > 0 else "unclear"
             lines[name] = SourceReport._make([name, source.size, *values, verdict])
         moments = zip([0, *history.steps], [self._initial, *history.shares], strict=True)
-        return MixtureReport(lines, history.probes, [(at, s.tolist()) for at, s in moments])
+        return MixtureReport(
+            lines, history.probes, [(at, s.tolist()) for at, s in moments], self._notes()
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """The shares, the place in every source and the probe's state, as plain values.
@@ -213,11 +223,35 @@ class DataMixer:
         self._probe_batches, self._unprobed, self._used_at_step = state["clock"]
         self._gains, self._saved_gains = None, state["gains"]
 
+    def _notes(self) -> list[str]:
+        notes, draws = [], self._draws
+        if self._rule.noise() > _CLEAR_DISAGREEMENT:
+            notes.append(
+                f"The two halves of the {len(self._trusted):,} trusted rows disagree about the "
+                "sources. To avoid overfitting them, the shares follow only what both support. "
+                "More trusted rows would help."
+            )
+        if names := [str(self._names[source]) for source in draws.at_ceiling()]:
+            more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+            notes.append(f"The cap on repeats holds back {', '.join(names[:3])}{more}.")
+        return notes
+
     def _join(self, group: dist.ProcessGroup | None) -> None:
         """For a framework that starts the other ranks after the mixer has been built."""
         draws, self._group = self._draws, group
         draws.rank, draws.world_size = dist.get_rank(group), dist.get_world_size(group)
         draws.width = self._batch_size * draws.world_size
+
+    def _guess(self) -> None:
+        """The first move is to the sources whose inputs look like the trusted ones."""
+        if not self._may_guess:
+            return
+        draws = self._draws
+        rows = map(draws.sample, range(len(self._names))), halves(self._trusted)
+        with seeded(draws.seed, torch.device("cpu")):
+            shares = first_guess(*rows, self._collate, self._batch_size, self._initial)
+        self._rule.start = shares
+        draws.want(shares)
 
     def _layout(self) -> dict[str, Any]:
         sizes = [s.size if isinstance(s, Table) else None for s in self._draws.sources]
@@ -234,15 +268,6 @@ class DataMixer:
                 gains.load_state_dict(self._saved_gains)
             self._gains, self._saved_gains = gains, None
         return self._gains
-
-
-def _as_table(trusted: Any, seed: int) -> Table:
-    source = as_source(trusted, "trusted", seed)
-    if isinstance(source, Table):
-        return source
-    if not (rows := list(islice(trusted, _MOST_STREAMED_ROWS))):
-        raise no_rows("trusted")
-    return Table(rows, seed, "trusted")
 
 
 def _starting_shares(initial: Any, names: list[Any], sources: list[Source]) -> Tensor:
