@@ -5,21 +5,26 @@ shuffled words, and for the target its manual. A third of the target is always o
 It also runs under torchrun.
 """
 
-import tempfile
-from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import support
+import torch
+import torch.nn.functional as F
 from support import text
 from support.launch import RANK
-from transformers import PrinterCallback, Trainer
+from torch import Tensor, nn
 
-from torch_af2ba import GroupWeights
-from torch_af2ba.integrations.transformers import BilevelTrainer
+from torch_af2ba import DataMixer
 
 Scores = dict[str, Any]
+
+
+def row_losses(model: nn.Module, tokens: Tensor) -> Tensor:
+    logits = model(input_ids=tokens).logits[:, :-1]
+    losses = F.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten(), reduction="none")
+    return losses.view(len(tokens), -1).mean(1)
 
 
 def main() -> None:
@@ -35,46 +40,41 @@ def main() -> None:
     texts, target = text.sources_and_target(args)
     cut = partial(text.blocks, tokenize=text.tokenizer(args), length=args.length)
     sample, trusted, test = text.split(cut(target, "the target", least=12))
-    train = text.dataset(*(cut(content, name) for name, content in texts.items()), sample)
-    names, test = [*texts, "sample of the target"], test.to(args.device)
-    settings = partial(
-        text.training_arguments,
-        args.device,
-        per_device_train_batch_size=args.rows * len(names),
-        learning_rate=3e-3 if args.quick else 1e-4,
-        lr_scheduler_type="constant",  # so that losses can be compared at any step
-        seed=args.seed,
-    )
+    sources = {name: cut(content, name) for name, content in texts.items()}
+    sources["sample of the target"], test = sample, test.to(args.device)
+    size, checks = args.rows * len(sources), {args.steps * n // 24 for n in (1, 2, 3, 4, 6, 9, 15)}
 
-    def run(mixture: GroupWeights, steps: Collection[int]) -> tuple[text.Meter, Scores, Scores]:
-        """Train on the mixture, and then for one pass on the trusted rows. Score after each."""
-        model = text.language_model(args)
-        meter = text.Meter(model, test, steps)
-        with tempfile.TemporaryDirectory() as folder:
-            trainer = BilevelTrainer(
-                model,
-                settings(folder, max_steps=args.steps),
-                train_dataset=train,
-                trusted_dataset=text.dataset(trusted),
-                weights=mixture,
-                weight_key="source",
-                sample_by_weight=True,
-                bilevel_options={"lr": 4.0},  # a short run has few probes to move the shares in
-                callbacks=[meter],
-            )
-            fit(trainer)
-            mixed = meter.score()
-            one_pass = settings(folder, num_train_epochs=1)
-            fit(Trainer(model, one_pass, train_dataset=text.dataset(trusted)))
-        return meter, mixed, meter.score()
+    def run(**options: Any) -> tuple[DataMixer, text.Meter, Scores, Scores]:
+        """Train on a mixture, and then for one pass on the trusted rows. Score after each."""
+        meter = text.Meter(text.language_model(args), test)
+        model = support.parallel(meter.model)
+        trainable = [weight for weight in model.parameters() if weight.requires_grad]
+        adamw = torch.optim.AdamW(trainable, 3e-3 if args.quick else 1e-4)
 
-    untrained = text.Meter(text.language_model(args), test, ()).score()
-    mixture, equal = GroupWeights(len(names)), GroupWeights(len(names)).requires_grad_(False)
-    _, stratified, rival = run(equal, ())
-    meter, mixed, learned = run(mixture, [args.steps * n // 24 for n in (1, 2, 3, 4, 6, 9, 15)])
+        def train_on(tokens: Tensor) -> None:
+            adamw.zero_grad()
+            row_losses(model, tokens.to(args.device)).mean().backward()
+            adamw.step()
+
+        mixer = DataMixer(
+            model, row_losses, sources, trusted, batch_size=size, seed=args.seed, **options
+        )
+        for step, tokens in enumerate(mixer.loader(args.steps), 1):
+            train_on(tokens)
+            mixer.step()
+            if step in checks and not options:
+                meter.score()
+        mixed = meter.score()
+        for tokens in trusted.split(size):
+            train_on(tokens)
+        return mixer, meter, mixed, meter.score()
+
+    untrained = text.Meter(text.language_model(args), test).score()
+    *_, stratified, rival = run(initial=[1] * len(sources), overhead=0)
+    mixer, meter, mixed, learned = run()
 
     needed = meter.tokens_to_reach(stratified["test_loss"], within=mixed["tokens"])
-    shares = dict(zip(names, mixture.shares().tolist(), strict=True))
+    shares = mixer.shares()
     race = {"tokens_to_match_baseline": needed, "curve": meter.curve[:-1]}
     results = {
         "untrained": {"name": "before training", **untrained},
@@ -87,15 +87,7 @@ def main() -> None:
     if RANK == 0 and not args.json:
         ours = "never got as far" if needed is None else f"matched it after {needed:,}"
         print(f"Stratified sampling took {stratified['tokens']:,} tokens. Learning {ours}.")
-        print(*(f"{share:6.1%}  {name}" for name, share in shares.items()), sep="\n")
-    tokens, losses = zip(*meter.curve[:-1], strict=True)
-    lines = {"learned": losses, "stratified, at its end": [stratified["test_loss"]] * len(tokens)}
-    support.plot(args, tokens, lines, xlabel="tokens, probes included", ylabel="test loss")
-
-
-def fit(trainer: Trainer) -> None:
-    trainer.remove_callback(PrinterCallback)  # standard output is for the results
-    trainer.train()
+    support.report_mixture(args, mixer.report())
 
 
 if __name__ == "__main__":

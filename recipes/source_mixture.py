@@ -5,15 +5,18 @@ torchrun, where each rank takes a part of every batch.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from typing import Any
 
 import support
 import torch
+import torch.nn.functional as F
+from support.launch import RANKS
 from torch import Tensor, nn
+from torch.utils.data import TensorDataset
 
-from torch_af2ba import BilevelOptimizer, GroupWeights, TrainingLoss, ValidationLoss
+from torch_af2ba import DataMixer, TrainingLoss
 from torch_af2ba.showcase.scores import score
 
 SOURCES = ["clean", "also clean", "random labels", "shifted labels", "also shifted"]
@@ -27,6 +30,11 @@ def five_sources(inputs: Tensor, labels: Tensor, n_classes: int) -> list[Tensor]
     return [inputs, torch.where(source > 2, (labels + 1) % n_classes, labels), source]
 
 
+def row_losses(model: nn.Module, batch: Sequence[Tensor]) -> Tensor:
+    inputs, labels = batch
+    return F.cross_entropy(model(inputs), labels, reduction="none")
+
+
 def main() -> None:
     args = support.start(support.flags(__doc__, images=True), distributed=True)
     data, steps = support.images(args), 450 if args.quick else 1500
@@ -35,21 +43,39 @@ def main() -> None:
     trusted = [data.train_inputs[:checked], data.train_labels[:checked]]
     test = data.test_inputs.to(args.device), data.test_labels.to(args.device)
 
-    model, counts = support.small_mlp(data, args), train[2].bincount().to(args.device)
-    mixture = GroupWeights(len(SOURCES), counts).to(args.device)
-    optimizer = BilevelOptimizer(
-        ValidationLoss(model),
-        TrainingLoss(model, mixture),
-        mixture.parameters(),
-        inner=support.adam(model.parameters(), steps),
-        upper_loader=support.batches(trusted, 128, args),
+    sources = {
+        name: TensorDataset(train[0][train[2] == number], train[1][train[2] == number])
+        for number, name in enumerate(SOURCES)
+    }
+    model, size = support.small_mlp(data, args), 128 // RANKS
+    adam = support.adam(model.parameters(), steps)
+    mixer = DataMixer(
+        model, row_losses, sources, TensorDataset(*trusted), batch_size=size, seed=args.seed
     )
-    training, shares = support.batches(train, 128, args), []
-    for _ in support.steps(2 * steps // 3, "learned"):
-        optimizer.step(lower_batch=next(training))
-        shares.append(mixture.shares())
-    kept_rows = 1 / (shares[-1].square() / counts).sum().item()  # the effective sample size
-    optimizer.refit(steps // 3, lower_loader=training, upper_weight=checked / kept_rows)
+
+    def train_on(batches: Iterable[Sequence[Tensor]], after_step: Callable[[], None]) -> None:
+        for batch in batches:
+            adam.zero_grad()
+            row_losses(model, [part.to(args.device) for part in batch]).mean().backward()
+            adam.step()
+            after_step()
+
+    train_on(mixer.loader(2 * steps // 3), mixer.step)
+
+    # To finish, the shares stay as they are, and the trusted rows join as one more source. They
+    # come round as often as the rows of the others do.
+    shares = mixer.shares()
+    rows_in_use = 1 / sum(shares[name] ** 2 / len(rows) for name, rows in sources.items())
+    finish = DataMixer(
+        model,
+        row_losses,
+        sources | {"trusted": TensorDataset(*trusted)},
+        TensorDataset(*trusted),
+        batch_size=size,
+        initial=shares | {"trusted": checked / rows_in_use},
+        overhead=0,
+    )
+    train_on(finish.loader(steps // 3), finish.step)
 
     def plain(rows: Sequence[Tensor], count: int = steps, stratify: bool = False) -> nn.Module:
         net, chances = support.small_mlp(data, args), None
@@ -79,18 +105,16 @@ def main() -> None:
 
     both = support.join(train, [*trusted, torch.full((checked,), len(SOURCES))])
     clean = support.join([column[train[2] < 2] for column in train], trusted)
-    learned = dict(zip(SOURCES, shares[-1].tolist(), strict=True))
     results = {
         "baseline": result("all rows alike", plain(both)),
         "stratified": result("stratified sampling", plain(both, stratify=True)),
         "trusted_only": result("trusted rows alone", plain(trusted, steps // 3)),
         "rival": result("stratified, then fine-tuned", fine_tune(trusted, *setting)),
-        "learned": result("learned mixture", model) | {"shares": learned},
+        "learned": result("learned mixture", model) | {"shares": shares},
         "ideal": result("clean sources alone", plain(clean)),
     }
     support.report(args, results)
-    lines = dict(zip(SOURCES, torch.stack(shares).T, strict=True))
-    support.plot(args, range(len(shares)), lines, xlabel="step", ylabel="share of the mixture")
+    support.report_mixture(args, mixer.report())
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from .data import batches, images, join
 from .launch import flags, parallel, start
-from .output import plot, report
+from .output import plot, report, report_mixture
 from .training import adam, fit, small_cnn, small_mlp, steps
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "parallel",
     "plot",
     "report",
+    "report_mixture",
     "small_cnn",
     "small_mlp",
     "start",

@@ -2,12 +2,11 @@
 
 import argparse
 import math
-import os
 import random
 import sys
 import sysconfig
 import zlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any
@@ -87,14 +86,6 @@ def split(target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return sample, trusted, test[:: math.ceil(len(test) / _TEST_ROWS)]
 
 
-def dataset(*sources: Tensor) -> list[dict[str, Any]]:
-    return [
-        {"input_ids": row, "labels": row, "source": source}
-        for source, rows in enumerate(sources)
-        for row in rows
-    ]
-
-
 def tokenizer(args: argparse.Namespace) -> Tokenizer:
     if args.quick:
         return lambda text: [zlib.crc32(word.encode()) % _HASHED_WORDS for word in text.split()]
@@ -118,54 +109,30 @@ def language_model(args: argparse.Namespace) -> nn.Module:
     stack = max((m for m in model.modules() if isinstance(m, nn.ModuleList)), key=len)
     model.requires_grad_(False)
     stack[-2:].requires_grad_(True)
-    return model.to(args.device)
+    return model.to(args.device).train()
 
 
-def training_arguments(device: torch.device, folder: str, **settings: Any) -> Any:
-    """For a run that saves nothing, on this device alone."""
-    if device.type != "cpu":
-        os.environ["ACCELERATE_TORCH_DEVICE"] = str(device)
-    usual: dict[str, Any] = {"save_strategy": "no", "disable_tqdm": True}
-    return _OneDevice(folder, use_cpu=device.type == "cpu", **(usual | settings))
-
-
-class _OneDevice(transformers.TrainingArguments):
-    """The Trainer would take every GPU, from the first, whichever Accelerate has been told of."""
-
-    @property
-    def device(self) -> Any:
-        chosen = super().device
-        return getattr(self.distributed_state, "device", chosen)
-
-    @property
-    def n_gpu(self) -> int:
-        return min(super().n_gpu, 1)
-
-
-class Meter(transformers.TrainerCallback):
-    """Counts the tokens of every pass that trains or probes, and takes the test loss at `steps`.
+class Meter:
+    """Counts the tokens of every pass that trains or probes, and takes the test loss.
 
     Attributes:
         curve: Pairs of tokens and test loss.
     """
 
-    def __init__(self, model: nn.Module, test: Tensor, steps: Collection[int]) -> None:
-        self.model, self.test, self.steps = model, test, steps
+    def __init__(self, model: nn.Module, test: Tensor) -> None:
+        self.model, self.test = model, test
         self.tokens, self.curve = 0, list[tuple[int, float]]()
         model.register_forward_pre_hook(self._count, with_kwargs=True)
 
     def _count(self, model: nn.Module, _: Any, inputs: dict[str, Tensor]) -> None:
         self.tokens += model.training * inputs["input_ids"].numel() * RANKS
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if state.global_step in self.steps:
-            self.score()
-
     @torch.no_grad()
     def score(self) -> dict[str, float]:
         if not self.curve or self.curve[-1][0] != self.tokens:
             parts = self.test.split(16)
             total = sum(len(p) * self.model.eval()(input_ids=p, labels=p).loss for p in parts)
+            self.model.train()
             self.curve.append((self.tokens, float(total) / len(self.test)))
         loss = self.curve[-1][1]
         return {"test_loss": loss, "perplexity": math.exp(loss), "tokens": self.tokens}
