@@ -50,6 +50,7 @@ class Problem:
         test: The quality on data that neither level saw.
         ideal: The x of someone who knows how the data were spoiled. Only targets use it.
         batch_by_shares: A lower batch whose rows come from the sources in the given proportions.
+        rows: For a task with sources, the training columns and the trusted ones.
     """
 
     model: Tensors
@@ -62,6 +63,7 @@ class Problem:
     upper_batch: Callable[[], Any] = _no_batch
     lower_batch: Callable[[], Any] = _no_batch
     batch_by_shares: Callable[[Tensor], Any] = _no_sources
+    rows: Sequence[Sequence[Tensor]] = ()
 
     @property
     def weights(self) -> tuple[Tensor, ...]:

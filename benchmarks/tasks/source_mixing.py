@@ -68,4 +68,5 @@ def build(workload: Workload, seed: int) -> Problem:
         upper_batch=partial(sample, trusted),
         lower_batch=partial(sample, columns),
         batch_by_shares=batch_by_shares,
+        rows=(columns, trusted),
     )

@@ -1,0 +1,71 @@
+"""The stored results as the tables of docs/results/mixing.md."""
+
+from __future__ import annotations
+
+from statistics import median
+from typing import Any
+
+import pandas as pd
+
+from benchmarks.mixing.targets import HELD_BACK
+
+_TITLES = {
+    "pooling": "Pooling",
+    "equal": "Equal shares",
+    "fitted": "Fitted shares",
+    "doge": "DoGE",
+    "aioli": "Aioli",
+    "regmix": "RegMix",
+    "small model's shares": "The small model's shares",
+    "mixer": "`DataMixer`",
+}
+
+
+def as_markdown(results: dict[str, Any]) -> str:
+    tables = [_real(results["real"])] if "real" in results else []
+    for stage in ("superni", "transfer", "harm"):
+        if stage in results:
+            losses, seconds = (_means(results[stage], key) for key in ("test_loss", "seconds"))
+            ratios = seconds.iloc[:, -1] / seconds.iloc[:, 0]
+            times = {"Time over pooling": ratios.map("{:.2f}×".format)} if stage != "harm" else {}
+            tables.append(_markdown(losses.map("{:.3f}".format).assign(**times)))
+    if "race" in results:
+        tables.append(_race(results["race"]))
+    return "\n\n".join(tables)
+
+
+def _real(runs: dict[str, Any]) -> str:
+    losses, seconds = _means(runs, "test_loss"), _means(runs, "seconds")
+    is_held, is_masc = losses.index.isin(HELD_BACK), losses.index.str.startswith("masc")
+    groups = {"`masc`": losses[is_masc], "held back": losses[is_held], "all": losses}
+    means = {f"**Mean, {name}**": part.mean() for name, part in groups.items() if len(part)}
+    losses.index = [f"{name} †" if name in HELD_BACK else name for name in losses.index]
+    table = pd.concat([losses, pd.DataFrame(means).T]).map("{:.3f}".format)
+    ratios = seconds.div(seconds.iloc[:, 0], axis=0).median()
+    table.loc["Time over pooling, median"] = ratios.map("{:.1f}×".format)
+    return _markdown(table)
+
+
+def _race(runs: dict[str, Any]) -> str:
+    def cells(outcomes: list[dict[str, Any]]) -> dict[str, str]:
+        seconds = [one["seconds"] for one in outcomes]
+        return {
+            "Reached": f"{sum(one['status'] == 'reached' for one in outcomes)} of {len(outcomes)}",
+            "CPU seconds": f"{median(seconds):.2f} ({min(seconds):.2f} to {max(seconds):.2f})",
+        }
+
+    rows = {"DoGE, tuned": cells(runs["doge-sampled"]), "`DataMixer`": cells(runs["mixer"])}
+    return _markdown(pd.DataFrame(rows).T)
+
+
+def _means(runs: dict[str, Any], field: str) -> pd.DataFrame:
+    """A row for each case and a column for each method, as means over the seeds."""
+    rows = [(*key.split(" | ")[:2], run[field]) for key, run in runs.items()]
+    table = pd.DataFrame(rows, columns=["case", "method", field])
+    table = table.pivot_table(field, "case", "method", sort=False)
+    return table[[name for name in _TITLES if name in table]].rename(columns=_TITLES)
+
+
+def _markdown(table: pd.DataFrame) -> str:
+    lines = [["", *table.columns], ["---"] * (table.shape[1] + 1), *table.itertuples()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
