@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from benchmarks.store import PUBLISHED, Store
 
 PAGES = Path(__file__).parents[1] / "docs" / "results"
+
+
+def markdown(table: Sequence[Mapping[str, Any]]) -> str:
+    rows = [list(table[0]), ["---"] * len(table[0])]
+    rows += [
+        [f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values()] for row in table
+    ]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def publish(folder: Path, name: str, record: dict[str, Any], tables: Mapping[str, str]) -> None:

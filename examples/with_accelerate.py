@@ -25,27 +25,26 @@ def main(argv: list[str] | None = None) -> None:
         mixed_precision=args.precision, log_with="tensorboard", project_dir=args.folder
     )
     accelerator.init_trackers("logs")
+    model, mixture = network(), GroupWeights(2).to(accelerator.device)
     loaders = [DataLoader(rows, 32) for rows in datasets()]
-    model, train, trusted = accelerator.prepare(network(), *loaders)
-    mixture = GroupWeights(2).to(accelerator.device)
-    optimizer = BilevelOptimizer(
-        ValidationLoss(model),
-        TrainingLoss(model, mixture),
-        mixture.parameters(),
-        inner=lambda params: torch.optim.AdamW(params, 3e-3),
-        upper_loader=trusted,
-        grad_scaler=accelerator.scaler,
-    )
-    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer.inner_optimizer, 0.8)
-    # Not prepare(optimizer): that wrapper's step() takes no batches.
+    adamw = torch.optim.AdamW(model.parameters(), 3e-3)
+    model, adamw, train, trusted = accelerator.prepare(model, adamw, *loaders)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(adamw, 0.8)
+
+    # Build the losses on the prepared model, and leave this optimizer unprepared.
+    lower = TrainingLoss(model, mixture)
+    optimizer = BilevelOptimizer(ValidationLoss(model), lower, mixture, upper_loader=trusted)
     accelerator.register_for_checkpointing(optimizer, mixture, scheduler)
     if (saved := args.folder / "state").exists():
         accelerator.load_state(saved)
 
     for _ in range(scheduler.last_epoch, args.epochs):
         for batch in train:
-            report = optimizer.step(lower_batch=batch)
-            accelerator.log(report.scalars("bilevel/"), report.step)
+            if report := optimizer.probe(batch):
+                accelerator.log(report.scalars("bilevel/"), report.step)
+            adamw.zero_grad()
+            accelerator.backward(lower(batch))
+            adamw.step()
         scheduler.step()
         accelerator.save_state(saved)
     accelerator.print(mixture.shares().tolist())

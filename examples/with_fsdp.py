@@ -37,7 +37,9 @@ def main() -> None:
     for part in (model[0], model[2], model):
         fully_shard(part, mesh=mesh)
     lower = TrainingLoss(model, mixture)
-    optimizer = BilevelOptimizer(ValidationLoss(model), lower, mixture.parameters())
+    adamw = torch.optim.AdamW(model.parameters(), 3e-3)
+    # With inner=, the optimizer's checkpoint holds AdamW's moments too.
+    optimizer = BilevelOptimizer(ValidationLoss(model), lower, mixture, inner=adamw)
 
     def state() -> dict[str, Any]:
         return {"lower": lower.state_dict(), "optimizer": optimizer.state_dict()}
@@ -52,15 +54,17 @@ def main() -> None:
     train, trusted = datasets()
     for step in range(done + 1, args.steps + 1):
         rows = torch.arange(32 * step, 32 * (step + 1))[rank::ranks]
-        optimizer.step(
-            upper_batch=[column.to(device) for column in trusted[rows % len(trusted)]],
-            lower_batch=[column.to(device) for column in train[rows % len(train)]],
-        )
+        batch = [column.to(device) for column in train[rows % len(train)]]
+        judged = [column.to(device) for column in trusted[rows % len(trusted)]]
+        optimizer.probe(batch, upper_batch=judged)
+        adamw.zero_grad()
+        lower(batch).backward()
+        adamw.step()
         if step % 20 == 0:
             dcp.save(state(), checkpoint_id=args.folder / str(step))
     if rank == 0:
         print(mixture.shares().tolist())
-    dist.barrier()  # Gloo aborts if Python exits while its threads still hold tensors
+    dist.barrier()  # Gloo aborts if Python exits while its threads still hold tensors.
     dist.destroy_process_group()
 
 

@@ -14,7 +14,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_af2ba import BilevelOptimizer, ValidationLoss
-from torch_af2ba.showcase.scores import score
 
 VIEWS: dict[str, Callable[[Tensor], Tensor]] = {
     "noise": lambda x: x + 0.3 * torch.randn_like(x),
@@ -94,17 +93,21 @@ def main() -> None:
 
     model = support.small_mlp(data, args)
     lower = Weighted(Losses(model, meanings), 1.0).to(args.device)
+    adam = support.adam(model.parameters(), steps)
     optimizer = BilevelOptimizer(
         ValidationLoss(model),
         lower,
         [lower.logits],
-        inner=support.adam(model.parameters(), steps),
+        inner=adam,
         upper_loader=support.batches(trusted, 128, args),
-        overhead=1,  # sixteen weights need more probes than a short run has by default
+        overhead=1,  # Sixteen weights need more probes than a short run has by default.
     )
     training = stream(train)
     for _ in support.steps(2 * steps // 3, "learned"):
-        optimizer.step(lower_batch=next(training))
+        optimizer.probe(batch := next(training))
+        adam.zero_grad()
+        lower(batch).backward()
+        adam.step()
     optimizer.refit(steps // 3, lower_loader=stream(both), upper_weight=0.1)
 
     def plain(weight: float | Tensor | None, labelled: Sequence[Tensor]) -> nn.Module:
@@ -118,10 +121,12 @@ def main() -> None:
         return losses.model
 
     def result(name: str, net: nn.Module) -> dict[str, Any]:
-        return {"name": name, **score(net, *test)}
+        return {"name": name, **support.score(net, *test)}
 
     # The trusted rows choose the size of the equal weights, and the better rival.
-    tried = {w: score(plain(w, train), *trusted)["test_loss"] for w in (0.01, 0.1, 1.0, None)}
+    tried = {
+        w: support.score(plain(w, train), *trusted)["test_loss"] for w in (0.01, 0.1, 1.0, None)
+    }
     equal = min((w for w in tried if w), key=tried.__getitem__)
     right = torch.tensor([name.startswith("tag") for name in NAMES], device=args.device)
     weights = dict(zip(NAMES, lower.weights().tolist(), strict=True))

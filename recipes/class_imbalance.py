@@ -14,7 +14,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_af2ba import BilevelOptimizer, TrainingLoss, ValidationLoss, WeightDecay
-from torch_af2ba.showcase.scores import score
 
 RowLoss = Callable[[Tensor, Tensor], Tensor]
 
@@ -56,7 +55,7 @@ def main() -> None:
     test = data.test_inputs.to(args.device), data.test_labels.to(args.device)
 
     def result(name: str, model: nn.Module) -> dict[str, Any]:
-        return {"name": name, **score(model, *test, balanced=True)}
+        return {"name": name, **support.score(model, *test, balanced=True)}
 
     def training_loss(model: nn.Module, loss_fn: RowLoss) -> TrainingLoss:
         decay = WeightDecay(model.parameters(), initial=0.05 / len(train[1]))
@@ -70,18 +69,22 @@ def main() -> None:
     def learn(name: str, from_counts: bool) -> dict[str, Any]:
         model = support.small_mlp(data, args)
         loss = AdjustedLoss(from_counts * log_prior(train))
+        lower, adam = training_loss(model, loss), support.adam(model.parameters(), steps, lr)
         optimizer = BilevelOptimizer(
             ValidationLoss(model),
-            training_loss(model, loss),
+            lower,
             loss.parameters(),
-            inner=support.adam(model.parameters(), steps, lr),
+            inner=adam,
             upper_loader=support.batches(trusted, 64, args),
             # From a good start, full steps would mostly fit the noise of so few trusted rows.
             lr=0.3 if from_counts else 1.0,
         )
         training = support.batches(train, 64, args)
         for _ in support.steps(2 * steps // 3, name):
-            optimizer.step(lower_batch=next(training))
+            optimizer.probe(batch := next(training))
+            adam.zero_grad()
+            lower(batch).backward()
+            adam.step()
 
         # The trusted rows are much of a rare class, so train afresh with them, as the rival does.
         loss.requires_grad_(False)

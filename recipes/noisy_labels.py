@@ -16,7 +16,6 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from torch_af2ba import train_with_noisy_labels
-from torch_af2ba.showcase.scores import score
 
 # How often each annotator errs. The first three then guess; the others name the next class.
 ERROR_RATES = torch.tensor([0.05, 0.2, 0.9, 0.6, 0.8])
@@ -60,13 +59,13 @@ def main() -> None:
         plain = support.small_cnn(data, args)
         if loss:
             fit(plain, train, steps, loss)
-            scores[name] = {"name": name, **score(plain, *test)}
+            scores[name] = {"name": name, **support.score(plain, *test)}
             name += ", then fine-tuned"
         fit(plain, trusted, steps // 6, F.cross_entropy)
-        scores[name] = {"name": name, **score(plain, *test)}
+        scores[name] = {"name": name, **support.score(plain, *test)}
     baseline = scores.pop("noisy labels")
     rival = max(scores.values(), key=lambda one: one["accuracy"])
-    learned: dict[str, Any] = {"name": "corrected labels", **score(model, *test)}
+    learned: dict[str, Any] = {"name": "corrected labels", **support.score(model, *test)}
     support.report(args, {"baseline": baseline, "rival": rival, "learned": learned})
     if learned["accuracy"] <= rival["accuracy"]:
         print("The corrected labels do not beat the simple rival here.", file=sys.stderr)

@@ -14,8 +14,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_af2ba import BilevelOptimizer, Box, TrainingLoss, ValidationLoss, WeightDecay, minimize
-from torch_af2ba.showcase.images import load_images
-from torch_af2ba.showcase.scores import score
 
 
 def with_noise(images: Tensor) -> Tensor:
@@ -25,7 +23,7 @@ def with_noise(images: Tensor) -> Tensor:
 
 def main() -> None:
     args = support.start(support.flags(__doc__))
-    data = load_images("digits", seed=args.seed)
+    data = support.load_images("digits", seed=args.seed)
     inputs, labels = with_noise(data.train_inputs), data.train_labels
     train = inputs[:650].to(args.device), labels[:650].to(args.device)
     validation = inputs[650:].to(args.device), labels[650:].to(args.device)
@@ -35,7 +33,12 @@ def main() -> None:
 
     def result(name: str, penalty: WeightDecay, method: str) -> dict[str, Any]:
         cost = {"passes": passes[method], "cpu_seconds": time.process_time() - started}
-        return {"name": name, **score(model, *test), **cost, "decays": penalty.decays().tolist()}
+        return {
+            "name": name,
+            **support.score(model, *test),
+            **cost,
+            "decays": penalty.decays().tolist(),
+        }
 
     def learn(penalty: WeightDecay, steps: int, floor: Box | None = None) -> BilevelOptimizer:
         upper = ValidationLoss(model, data=validation)
@@ -51,7 +54,7 @@ def main() -> None:
         return penalty
 
     def validation_loss() -> dict[str, Any]:
-        return {"validation_loss": score(model, *validation)["test_loss"]}
+        return {"validation_loss": support.score(model, *validation)["test_loss"]}
 
     # Each fit of the grid starts from the one before, which is the cheap way to search it.
     started, grid = time.process_time(), torch.logspace(-1, -6, 11).tolist()

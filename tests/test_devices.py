@@ -68,7 +68,17 @@ def cleaner_and_benchmarks(folder):
     device = fake_device.install()
     machine.DEVICES += (device.type,)
     racing.peak_bytes = lambda _, work: (work(), 0)[1]  # this device has no allocator to ask
-    quality(["--quick", "--device", device.type, "--seeds=0", "--learners=MLP, SGD"])
+    quality(
+        [
+            "--quick",
+            "--out",
+            str(folder),
+            "--device",
+            device.type,
+            "--seeds=0",
+            "--learners=MLP, SGD",
+        ]
+    )
     flags = ["--quick", "--seeds=1", "--device", device.type, "--out", str(folder)]
     race(["race", *flags, "--methods", "default", "ac-gm", "f2ba"])
     classes = torch.arange(150) % 3

@@ -102,4 +102,7 @@ def test_the_wheel_is_whole_and_runs_the_demo_from_any_folder(tmp_path):
         text=True,
     )
     assert "learned weights" in demo.stdout
+    rows = re.findall(r"^.*(?:no regularisation|far too much) +([\d.]+)", demo.stdout, re.M)
+    none, from_none, too_much, from_too_much = map(float, rows)
+    assert from_none < none and from_too_much < too_much / 2
     assert list(tmp_path.rglob("*.png"))

@@ -48,13 +48,13 @@ def _measure(wrap: str, width: int) -> dict[str, Any]:
     problem = Cleaning(model, (8, width), _CPU, hyperparams=8, inner=torch.optim.AdamW)
     for _ in range(15):
         problem.step()
-    # The next two steps are a plain one and a probe, in either order.
+    # By now about every other step is a probe.
     steps = []
-    for _ in range(2):
+    for _ in range(5):
         with _Traffic() as traffic:
             problem.step()
         steps.append(traffic)
-    plain, probe = sorted(steps, key=lambda traffic: traffic.bytes)
+    plain, *_others, probe = sorted(steps, key=lambda traffic: traffic.bytes)
     tensors = filter(torch.is_tensor, tree_leaves(problem.optimizer.state_dict()))
     state = sum(getattr(t, "_local_tensor", t).nbytes for t in tensors)
     return {
@@ -63,7 +63,7 @@ def _measure(wrap: str, width: int) -> dict[str, Any]:
         "sent between probes / model": plain.bytes / size,
         "sent in a probe / model": probe.bytes / size,
         "saved state / model": state / size,
-        "probe's peak / model": peak_bytes(_CPU, lambda: [problem.step(), problem.step()]) / size,
+        "probe's peak / model": peak_bytes(_CPU, lambda: [problem.step() for _ in range(5)]) / size,
     }
 
 

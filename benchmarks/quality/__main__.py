@@ -3,60 +3,117 @@
 from __future__ import annotations
 
 import argparse
+import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
 
 from benchmarks import machine
-from benchmarks.costs.__main__ import markdown
+from benchmarks.publish import markdown, publish
 from benchmarks.quality import tasks
-from benchmarks.quality.runs import LEARNERS, Trial
+from benchmarks.quality.runs import LEARNERS, Outcome, Trial
+from benchmarks.store import PUBLISHED, Store
+from torch_af2ba.outer.stochastic import Stochastic
 from torch_af2ba.showcase.images import load_images
 
 # How many of the first sources are equally good.
 _EQUALS: dict[object, int] = {tasks.few_sources: 2, tasks.equal_sources: 4}
+# Each switches one part of the step on x off.
+_ABLATIONS = {
+    "The default": Stochastic(),
+    "No AdaGrad term": Stochastic(radius=1e-9),
+    "No longer steps for rare elements": Stochastic(longest=0.04),
+    "No steady term": Stochastic(gain=0),
+    "No fading": Stochastic(fading=math.inf),
+    "No margin beyond chance": Stochastic(margin=0),
+    "No clipping": Stochastic(clip=math.inf),
+}
+_ABLATED_TASKS = (tasks.few_sources, tasks.decay_from_below, tasks.row_weights, tasks.equal_sources)
+PARTS = (*LEARNERS, "300 steps", "ablation")
+References = Callable[[Trial], tuple[float, float]]
 
 
-def measure(trials: Sequence[Trial]) -> dict[str, str]:
-    runs = [(trial.run(), trial.ideal(), trial.run(learn=True)) for trial in trials]
-    plain, ideal, learned = ([run.test_loss for run in kind] for kind in zip(*runs, strict=True))
-    closed = [
-        (p - ours) / (p - i) for p, i, ours in zip(plain, ideal, learned, strict=True) if p != i
-    ]
-    ratios = [
-        float((x.max() - x.min()).exp())
-        for _, _, outcome in runs
-        if len(x := outcome.x[: _EQUALS.get(trials[0].make, 0)])
-    ]
+def _closed(trial: Trial, learned: Outcome, references: References) -> str:
+    plain, ideal = references(trial)
+    return f"{(plain - learned.test_loss) / (plain - ideal):.0%}" if plain != ideal else ""
+
+
+def _imbalance(trial: Trial, learned: Outcome) -> str:
+    x = learned.x[: _EQUALS.get(trial.make, 0)]
+    return f"{(x.max() - x.min()).exp():.1f}" if len(x) else ""
+
+
+def _name(trial: Trial) -> str:
+    return trial.make.__name__.replace("_", " ").capitalize()
+
+
+def _row(trials: Sequence[Trial], references: References) -> dict[str, str]:
+    runs = [(trial, trial.run(learn=True)) for trial in trials]
+    plain, ideal = map(statistics.mean, zip(*map(references, trials), strict=True))
+    closed = [_closed(*run, references) for run in runs]
+    imbalance = [_imbalance(*run) for run in runs]
     return {
-        "Task": trials[0].make.__name__.replace("_", " "),
-        "Plain": f"{statistics.mean(plain):.3f}",
-        "Ideal": f"{statistics.mean(ideal):.3f}",
-        "Learned": f"{statistics.mean(learned):.3f}",
-        "Gap closed": ", ".join(f"{share:.0%}" for share in closed) or "–",
-        "Equal sources, largest over least": ", ".join(f"{ratio:.1f}" for ratio in ratios) or "–",
+        "Task": _name(trials[0]),
+        "Plain": f"{plain:.3f}",
+        "Ideal": f"{ideal:.3f}",
+        "Learned": f"{statistics.mean(outcome.test_loss for _, outcome in runs):.3f}",
+        "Gap closed": ", ".join(filter(None, closed)) or "–",
+        "Equal sources, largest over least": ", ".join(filter(None, imbalance)) or "–",
     }
 
 
+def _ablation(trials: Sequence[Trial], references: References) -> list[dict[str, str]]:
+    def cell(trial: Trial, rule: Stochastic) -> str:
+        learned = trial.run(learn=True, outer=rule)
+        ratio = _imbalance(trial, learned)
+        return f"{_closed(trial, learned, references)} {ratio and f'({ratio})'}".strip()
+
+    return [
+        {"Rule": name, **{_name(trial): cell(trial, rule) for trial in trials}}
+        for name, rule in _ABLATIONS.items()
+    ]
+
+
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
-    parser.add_argument("--learners", nargs="+", choices=LEARNERS, default=list(LEARNERS))
+    parser = argparse.ArgumentParser(prog="python -m benchmarks quality", description=__doc__)
+    parser.add_argument("--parts", "--learners", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[5, 6, 7])
     parser.add_argument("--device", choices=machine.DEVICES, default="cpu")
     parser.add_argument("--data", type=Path, help="a folder that holds Fashion-MNIST")
     parser.add_argument("--quick", action="store_true", help="an offline smoke test")
+    parser.add_argument("--afresh", action="store_true", help="run the plain and ideal runs too")
+    parser.add_argument("--out", type=Path, help="a folder for the results")
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
     data = tasks.Data.of(load_images("digits" if args.quick else "fashion-mnist", args.data))
-    steps, device = 15 if args.quick else 1500, machine.find_device(args.device)
-    for name in args.learners:
-        table = [
-            measure([Trial(make, data, LEARNERS[name], seed, steps, device) for seed in args.seeds])
+    device = machine.find_device(args.device)
+    folder = args.out or (Path("outputs") if args.quick or device.type != "cpu" else PUBLISHED)
+    stored = {} if args.quick else Store(folder).read("minibatch-quality")
+    # The plain and ideal runs learn nothing, so those that are stored are used again.
+    known, rows = {} if args.afresh else stored.get("references", {}), stored.get("rows", {})
+
+    def references(trial: Trial) -> tuple[float, float]:
+        learner = next(name for name, one in LEARNERS.items() if one is trial.learner)
+        if (key := f"{learner}; {_name(trial)}; {trial.steps}; {trial.seed}") not in known:
+            known[key] = trial.run().test_loss, trial.ideal().test_loss
+        return known[key]
+
+    for part in args.parts:
+        learner = LEARNERS.get(part, LEARNERS["MLP, Adam"])
+        steps = 15 if args.quick else 300 if part == "300 steps" else 1500
+        trials = {
+            make: [Trial(make, data, learner, seed, steps, device) for seed in args.seeds]
             for make in tasks.TASKS
-        ]
-        print(f"## {name}\n\n{markdown(table)}\n", flush=True)
+        }
+        if part == "ablation":
+            rows[part] = _ablation([trials[make][0] for make in _ABLATED_TASKS], references)
+        else:
+            rows[part] = [_row(of_task, references) for of_task in trials.values()]
+        print(f"## {part}\n\n{markdown(rows[part])}\n", flush=True)
+        record = {"machine": machine.describe(device), "references": known, "rows": rows}
+        publish(folder, "minibatch-quality", record, {k: markdown(v) for k, v in rows.items()})
 
 
 if __name__ == "__main__":

@@ -9,8 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks.costs.__main__ import markdown
-from benchmarks.publish import PAGES
+from benchmarks.publish import PAGES, markdown
 from benchmarks.settings.rivals import SEARCHES
 from benchmarks.settings.tasks import STARTS
 

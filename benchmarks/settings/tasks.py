@@ -157,7 +157,7 @@ def language_model(_: Splits) -> Learner:
 
 
 @cache
-def _pretrained() -> nn.Module:
+def _pretrained() -> Any:
     from transformers import AutoModel
 
     return AutoModel.from_pretrained(data.ENCODER, num_hidden_layers=2, add_pooling_layer=False)
@@ -168,7 +168,7 @@ class Encoder(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.body: Any = copy.deepcopy(_pretrained()).train()
+        self.body = copy.deepcopy(_pretrained()).train()
         self.body.embeddings.requires_grad_(False)
         self.dropout, self.head = nn.Dropout(), nn.Linear(self.body.config.hidden_size, 6)
 

@@ -1,8 +1,9 @@
 """What the recipes share. Copy this folder along with a recipe."""
 
 from .data import batches, images, join
+from .datasets import load_images
 from .launch import flags, parallel, start
-from .output import plot, report, report_mixture
+from .output import plot, report, report_mixture, score
 from .training import adam, fit, small_cnn, small_mlp, steps
 
 __all__ = [
@@ -12,10 +13,12 @@ __all__ = [
     "flags",
     "images",
     "join",
+    "load_images",
     "parallel",
     "plot",
     "report",
     "report_mixture",
+    "score",
     "small_cnn",
     "small_mlp",
     "start",

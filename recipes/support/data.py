@@ -7,15 +7,14 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_af2ba.showcase.images import Images, load_images
-
+from .datasets import Images, load_images
 from .launch import RANK, RANKS
 
 
 def images(args: argparse.Namespace) -> Images:
     try:
         return load_images("digits" if args.quick else args.dataset, args.data, args.seed)
-    except (OSError, ValueError) as error:
+    except (EOFError, OSError, ValueError) as error:
         sys.exit(f"error: {error}")
 
 

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from torch_af2ba.showcase.images import NAMES
+from .datasets import TORCHVISION
 
 RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
@@ -24,7 +24,7 @@ def flags(description: str | None, *, images: bool = False) -> argparse.Argument
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=picture, help=f"the plot (default: {picture})")
     if images:
-        parser.add_argument("--dataset", choices=NAMES, default="fashion-mnist")
+        parser.add_argument("--dataset", choices=[*TORCHVISION, "digits"], default="fashion-mnist")
         parser.add_argument("--data", type=Path, help="a folder of IDX files, or torchvision's")
     return parser
 

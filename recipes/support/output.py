@@ -1,4 +1,4 @@
-"""The table or JSON object, and the plot. Only the first rank writes."""
+"""Scores, their table or JSON object, and the plot. Only the first rank writes."""
 
 import argparse
 import json
@@ -7,16 +7,38 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from matplotlib.figure import Figure
-
-from torch_af2ba.showcase.scores import table
+from torch import Tensor, nn
 
 from .launch import RANK
 
 
+@torch.no_grad()
+def score(
+    model: nn.Module, inputs: Tensor, labels: Tensor, balanced: bool = False
+) -> dict[str, float]:
+    """Cross-entropy and accuracy. `balanced` adds the mean of the classes' recalls."""
+    mode = model.training
+    logits = torch.cat(list(map(model.eval(), inputs.split(500))))
+    model.train(mode)
+    right = (logits.argmax(1) == labels).float()
+    scores = {"test_loss": F.cross_entropy(logits, labels).item(), "accuracy": right.mean().item()}
+    recalls = labels.bincount(right) / labels.bincount()
+    return scores | ({"balanced_accuracy": recalls.nanmean().item()} if balanced else {})
+
+
 def report(args: argparse.Namespace, results: Mapping[str, Mapping[str, Any]]) -> None:
-    if RANK == 0:
-        print(json.dumps(results) if args.json else table(results))
+    if RANK > 0:
+        return
+    if args.json:
+        print(json.dumps(results))
+        return
+    named = {result["name"]: result for result in results.values()}
+    for name, result in named.items():
+        numbers = {key: value for key, value in result.items() if isinstance(value, int | float)}
+        cells = (f"{key.replace('_', ' ')} {round(value, 3):<6}" for key, value in numbers.items())
+        print(name.ljust(max(map(len, named))), *cells, sep="  ")
 
 
 def report_mixture(args: argparse.Namespace, mixture: Any) -> None:

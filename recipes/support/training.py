@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 from tqdm.auto import trange
 
-from torch_af2ba.showcase.images import Images
-
+from .datasets import Images
 from .launch import RANK, parallel
 
 

@@ -77,13 +77,14 @@ def test_probes_follow_a_plain_twin_of_the_maths():
             for old, grad, scale in zip(offset, of_f, scales, strict=True)
         ]
         (behind, in_x_behind), (middle, _), (ahead, in_x_ahead) = map(lower_at, (-1, 0, 1))
-        curvature = 0.85 * curvature + abs(ahead - 2 * middle + behind)
-        slope = 0.85 * slope + abs(dot(of_f, offset))
-        h = (in_x_ahead - in_x_behind) / (2 * curvature / slope) + torch.tensor([0.01, 0])
+        curvature = 0.85 * curvature + abs(ahead - 2 * middle + behind) / length**2
+        slope = 0.85 * slope + abs(dot(of_f, offset)) / length
+        sigma = length * curvature / slope
+        h = (in_x_ahead - in_x_behind) / (2 * sigma) + torch.tensor([0.01, 0])
 
         report = optimizer.step(**batch)
         torch.testing.assert_close(lower.mix.grad, h, rtol=1e-5, atol=0)
-        assert report.sigma == pytest.approx(curvature / slope, rel=1e-5)
+        assert report.sigma == pytest.approx(sigma, rel=1e-5)
         assert (report.upper_loss, report.lower_loss) == pytest.approx((upper.item(), middle))
 
 

@@ -1,6 +1,7 @@
 """Each recipe's quick run. Every test of one fails if its hyperparameters do not move."""
 
 import json
+import re
 import runpy
 from statistics import correlation, median
 
@@ -74,6 +75,17 @@ def test_wrong_tags_lose_their_weight(quick):
     right, wrong = ([weights[f"{kind} {n}"] for n in range(1, 7)] for kind in ("tag", "wrong"))
     assert median(right) > 5 * median(wrong)
     assert loss["learned"] < 0.8 * min(loss["equal"], loss["baseline"])
+
+
+def test_settings_beat_their_start(quick):
+    _, loss = quick("regularisers")
+    assert max(loss["learned"], loss["retrained"]) < loss["baseline"]
+
+
+def test_recipes_import_public_names_only():
+    for file in (launch.ROOT / "recipes").rglob("*.py"):
+        for module in re.findall(r"^\s*(?:from|import) (torch_af2ba\S*)", file.read_text(), re.M):
+            assert module in ("torch_af2ba", "torch_af2ba.integrations.transformers"), file.name
 
 
 def test_an_absent_device_gets_one_line(run, capsys):

@@ -42,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose, add_flags, epilog in [
         ("clean", "score every label and suggest the right one", _add_clean, _LIMITS),
         ("pick", "write a representative sheet of rows to check by hand", _add_pick, _LIMITS),
-        ("demo", "clean a built-in data set and draw the result", _add_demo, None),
+        ("demo", "clean a built-in data set, and learn settings on it", _add_demo, None),
     ]:
         texts: Any = {"help": purpose, "description": f"{purpose.capitalize()}.", "epilog": epilog}
         add_flags(command := commands.add_parser(name, allow_abbrev=False, **texts))

@@ -49,6 +49,7 @@ def from_format_2(torchs: Saved, ours: Saved) -> tuple[Saved, Saved]:
     weight = mode["weight"]
     probes = round(math.log(max(1 - weight, 1e-9), 0.9))
     means = {"weight": probes, "squares": mode["squares"] / (weight or 1.0)}
+    means |= {"curvature": 0.0, "slope": 0.0}  # They had other units, and are measured afresh.
     return torchs, ours | {"modes": ours["modes"] | {"minibatch": mode | means}}
 
 

@@ -32,11 +32,13 @@ class Offset(NamedTuple):
         tensors: This rank's part of u. It is stored in bfloat16, since only the direction matters.
         squares: The running mean square of f's gradient in each tensor.
         weight: How many gradients have been taken in.
+        length: The typical size of an element that the last one was scaled to.
     """
 
     tensors: list[Tensor]
     squares: Tensor
     weight: int = 0
+    length: float = 1.0
 
     @staticmethod
     def zero(space: Space) -> Offset:
@@ -72,7 +74,7 @@ class Offset(NamedTuple):
         torch._foreach_add_(tensors, self.tensors, alpha=1 - share)
         torch._foreach_clamp_min_(tensors, -_MOST_RADII * length)
         torch._foreach_clamp_max_(tensors, _MOST_RADII * length)
-        return Offset(tensors, squares, self.weight + 1), loss, math.sqrt(total)
+        return Offset(tensors, squares, self.weight + 1, length), loss, math.sqrt(total)
 
     def place(self, space: Space, z: Sequence[Tensor], times: float) -> None:
         """Put z + times * u in the model. A copy converts to its dtype faster than a sum would."""

@@ -57,7 +57,8 @@ class ProbeState(NamedTuple):
     """Sigma is the curvature over the slope: the value for which z + u minimises sigma * f + g.
 
     Attributes:
-        curvature: The running sum of g's curvature along u, and `slope` that of f's slope.
+        curvature: The running sum of g's curvature along u, and `slope` that of f's slope. Both
+            are for a u of length 1, so that they stay true as the weights, and so u, grow.
         backoffs: How often the loss scale has been cut.
     """
 
@@ -69,7 +70,7 @@ class ProbeState(NamedTuple):
 
     @property
     def sigma(self) -> float:
-        return self.curvature / self.slope if self.curvature and self.slope else 1.0
+        return self.offset.length * (self.curvature / self.slope if self.slope else 1.0)
 
 
 class Finding(NamedTuple):
@@ -337,9 +338,12 @@ def _with_curvature(
     if not math.isfinite(behind + middle + ahead):
         raise non_finite("The lower loss")
     noise = 2 * torch.finfo(values[0].dtype).eps * abs(middle)
-    curvature = max(abs(ahead - 2 * middle + behind), noise) / reach**2
+    bend, length = max(abs(ahead - 2 * middle + behind), noise), state.offset.length
+    if not bend:  # A loss that is zero all around says nothing of sigma.
+        return state
     return state._replace(
-        curvature=MEMORY * state.curvature + curvature, slope=MEMORY * state.slope + abs(along)
+        curvature=MEMORY * state.curvature + bend / (reach * length) ** 2,
+        slope=MEMORY * state.slope + abs(along) / length,
     )
 
 

@@ -44,7 +44,7 @@ LowerAt = Callable[[float, Context], Pass]
 class Reading(NamedTuple):
     """One setting's hypergradient, in units of its own."""
 
-    index: int
+    place: int
     h: float
 
 

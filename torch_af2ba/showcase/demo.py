@@ -1,10 +1,11 @@
-"""`af2ba demo`: hyper-cleaning on scikit-learn's digits."""
+"""`af2ba demo`: hyper-cleaning, and then learned settings, on scikit-learn's digits."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
 from torch_af2ba import BilevelOptimizer, RowWeights, TrainingLoss, ValidationLoss, WeightDecay
+from torch_af2ba.showcase import regularisers
 from torch_af2ba.showcase.hyper_cleaning import DECAY, CleaningTask
 from torch_af2ba.showcase.images import load_images
 from torch_af2ba.showcase.scores import table
@@ -25,3 +26,11 @@ def run_demo(picture: Path, device: str, seed: int) -> None:
     print("Precision and recall are of the wrong labels. A weight under 0.5 flags its row.")
     task.draw(weights().detach(), picture)
     print(f"Saved {picture}")
+
+    print(f"\nLearning four settings of a network on {regularisers.ROWS} digits, in one run each.")
+    runs = [
+        regularisers.train(task.images, start, learn, device, seed)
+        for start in regularisers.STARTS
+        for learn in (False, True)
+    ]
+    print(table({run["name"]: run for run in runs}), runs[1]["report"], sep="\n\n")
