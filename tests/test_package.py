@@ -16,20 +16,27 @@ def code_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
 
 
-def test_the_readme_example_drops_the_bad_source():
-    names = {}
-    exec(code_blocks("README.md")[0], names)
-    good, also_good, bad = names["lower"].mix.softmax(0).tolist()
-    assert bad < 0.05 < 0.25 < min(good, also_good)
+def test_the_readmes_loop_drops_the_bad_source():
+    exec(code_blocks("README.md")[0], names := {})
+    good, also_good, bad = names["weights"].shares().tolist()
+    assert bad < 0.05 < 0.2 < min(good, also_good)
 
 
-def test_both_loops_of_the_guide_run():
-    setup, plain, changed = code_blocks("docs/training-loops.md")[:3]
-    losses = []
-    for loop in (plain, changed):
+def test_the_loops_of_the_guide_learn_and_the_line_is_what_does_it():
+    setup, probing, stepping = code_blocks("docs/training-loops.md")
+    without_the_line, losses = probing.replace("optimizer.probe(batch)", "pass"), []
+    for loop in (without_the_line, probing, without_the_line + stepping):
         exec(setup + loop, names := {})
-        losses.append(torch_af2ba.ValidationLoss(names["model"])(names["trusted"][:]).item())
-    assert losses[1] < 0.7 * losses[0]
+        losses.append(names["upper"](names["trusted"][:]).item())
+    assert max(losses[1:]) < 0.7 * losses[0]
+
+
+def test_the_settings_tutorial_beats_its_own_loop_without_the_line():
+    code, losses = "".join(code_blocks("docs/tutorials/tune-settings.md")), []
+    for version in (code, code.replace("optimizer.probe(batch)", "pass")):
+        exec(version, names := {})
+        losses.append(names["test_loss"])
+    assert losses[0] < 0.9 * losses[1]
 
 
 def test_the_full_batch_tutorial_reaches_the_noise_and_the_closed_form():
