@@ -3,14 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
-OPTIMIZER_TESTS := tests/fullbatch tests/minibatch tests/solvers tests/model tests/distributed \
-	$(addprefix tests/test_,checkpoint.py constraints.py errors.py format_1.py optimizer.py refit.py usage.py)
+OPTIMIZER_TESTS := tests/fullbatch tests/minibatch tests/settings tests/solvers tests/model tests/distributed \
+	$(addprefix tests/test_,checkpoint.py constraints.py errors.py format_1.py format_2.py optimizer.py refit.py usage.py)
 INTEGRATION_TESTS := tests/integrations tests/test_examples.py
 # The lower bounds in pyproject.toml. A test checks that the two lists agree.
 OLDEST_VERSIONS := torch==2.9.0 tqdm==4.66.0 accelerate==1.10.0 transformers==5.25.0 \
 	lightning==2.5.0.post0 tensorboard==2.18.0
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo docs test test-oldest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/af2ba demo
@@ -21,6 +21,9 @@ test: $(VENV)/.dev
 test-oldest: $(OLDEST)/.ready
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n auto --maxprocesses 4 $(OPTIMIZER_TESTS) \
 		$(INTEGRATION_TESTS)
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

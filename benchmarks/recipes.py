@@ -26,7 +26,9 @@ def run(name: str, flags: Sequence[str]) -> dict[str, dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         line = [sys.executable, str(_FOLDER / f"{name}.py"), "--json", f"--out={folder}/plot.png"]
         environment = os.environ | {"OMP_NUM_THREADS": "1"}
-        output = subprocess.run([*line, *flags], env=environment, stdout=subprocess.PIPE, check=True)
+        output = subprocess.run(
+            [*line, *flags], env=environment, stdout=subprocess.PIPE, check=True
+        )
     results: dict[str, dict[str, Any]] = json.loads(output.stdout)
     return results
 

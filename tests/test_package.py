@@ -69,7 +69,8 @@ def test_a_users_solver_and_rule_learn_and_resume_exactly():
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", ROOT / "recipes/README.md", *(ROOT / "docs").glob("*.md")]:
+    """The manual's own build checks those inside it."""
+    for page in [ROOT / "README.md", ROOT / "recipes/README.md"]:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
@@ -83,7 +84,22 @@ def test_links_between_pages_lead_somewhere():
 @pytest.mark.parametrize("name", torch_af2ba.__all__)
 def test_every_public_name_loads_and_is_documented(name):
     assert getattr(torch_af2ba, name).__name__ == name
-    assert f"`{name}" in (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert f"::: torch_af2ba.{name}\n" in (ROOT / "docs/api.md").read_text(encoding="utf-8")
+
+
+LAYERS = (
+    "cli showcase cleaning integrations learning optimizer parts loop checkpoint compat minibatch "
+    "settings fullbatch options outer solvers model constraints batches report errors"
+)
+
+
+def test_imports_run_only_downwards():
+    order = LAYERS.split()
+    for file in (package := ROOT / "torch_af2ba").rglob("*.py"):
+        if (layer := file.relative_to(package).parts[0].removesuffix(".py")).startswith("__"):
+            continue
+        for imported in re.findall(r"from torch_af2ba(?:\.| import )([a-z_]+)", file.read_text()):
+            assert imported not in order[: order.index(layer)], (file.name, imported)
 
 
 def test_the_optimizer_imports_no_extra():

@@ -45,15 +45,11 @@ _FREEZING_LR = 0.01
 
 
 class BilevelOptimizer(Optimizer):
-    """Learns hyperparameters x that minimise f(x, y*(x)), where y*(x) minimises g(x, .).
+    """Learns hyperparameters x, so that training on a lower loss makes an upper loss small.
 
-    It keeps two copies of the weights. z, in your model, minimises the lower loss g; y minimises
-    sigma * f + g. A step moves both, then moves x against
-
-        h = grad_x f(x, y) + (grad_x g(x, y) - grad_x g(x, z)) / sigma
-
-    Only first derivatives are used. The convergence theorem covers
-    `af2ba` and `a2f2ba`; this constructor is the practical variant, and has no proof.
+    In a minibatch loop of your own, call `probe` before each step. For deterministic losses, call
+    `solve`. Only first derivatives are used. The convergence theorem covers `af2ba` and `a2f2ba`;
+    this constructor is the practical variant, and has no proof.
 
     Example:
         >>> w, x = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
@@ -68,16 +64,18 @@ class BilevelOptimizer(Optimizer):
         hyperparams: x, as tensors, `Setting`s, a module, or groups of them. A group may set `lr`,
             and for its tensors a `constraint`.
         params: The inner parameters. By default, the other trainable parameters of `lower`.
-        inner: "auto" is paired L-BFGS when `step` gets no batch, and Adam with a measured learning
-            rate when it does. Or "lbfgs", "ac-gm", "adagrad-norm", an `InnerSolver`, your own torch
-            optimizer or a list of them, or a function that builds one from a list of parameters.
+        inner: The torch optimizer of the weights, a list of them, or a function that builds one.
+            `probe` only takes its parameters, and `step` steps it. With "auto", `step` uses L-BFGS
+            when it gets no batch, and Adam at a measured rate when it does. The other full-batch
+            solvers are "lbfgs", "ac-gm", "adagrad-norm" and any `InnerSolver`.
         outer: An `OuterRule`, in place of the default step on x.
         upper_loader: Any iterable of trusted batches. One is drawn, and moved to the model's
             device, whenever a step needs one and is given none. It starts again when it ends.
         overhead: Minibatch: the work of the probes in a long run, as a share of plain training's.
             A forward pass alone counts a third. 2 probes at every step, and 0 never does.
         lr: Multiplies the step on x, which has its own scale. 0 holds x still.
-        constraint: `Box`, `Simplex` or a projection, for groups that name none.
+        constraint: For groups that name none: `Box` or `(low, high)`, `Simplex` or "simplex", or
+            any function that projects a tensor.
         sigma: The penalty parameter. Measured by default.
         tol: Full batch: converged once the projected hypergradient is this share of its peak.
         inner_tol: Full batch: an inner loop cuts its residual to this share before it may stop.

@@ -65,16 +65,16 @@ class StepReport:
     Attributes:
         step: How many steps the optimizer has taken, this one included.
         upper_loss: f at the trained weights z.
-        lower_loss: g at z.
+        lower_loss: g at z. `probe` gives the mean of its passes around z, or NaN if it made none.
         hypergradient_norm: The Euclidean norm of the estimate h.
         sigma: The penalty parameter used.
         z_steps: Inner updates of z in this step.
         y_steps: Inner updates of y in this step. With minibatches, 1 marks a probe.
-        z_residual: The norm of the gradient of g at z.
+        z_residual: The norm of the gradient of g at z. `probe` does not measure it, and gives NaN.
         y_residual: The norm of the gradient of y's problem. That is sigma * f + g for the published
             methods, and otherwise its surrogate: in full batch paired with z and damped, and with
             minibatches sigma * f alone, at z.
-        inner_lr: With minibatches, the learning rate of z's first group. Else 0.
+        inner_lr: In a minibatch `step`, the learning rate of z's first group. Otherwise 0.
         lower_calls: Evaluations of the lower loss in this step.
         upper_calls: Evaluations of the upper loss in this step.
         gradient_calls: Backward passes of either loss in this step.

@@ -1,5 +1,6 @@
 import copy
 import itertools
+import math
 import warnings
 
 import pytest
@@ -67,7 +68,10 @@ def test_probes_follow_a_plain_twin_of_the_maths():
 
     for step in range(1, 10):
         batch, z, share = batches(step, dtype=torch.float64), list(model.parameters()), 1 / step
-        share, upper = max(share, 0.15), trusted(batch["upper_batch"]) + 0.01 * lower.mix[0]
+        share, upper = (
+            max(share, 1 / (2 + 2 * math.log10(3))),
+            trusted(batch["upper_batch"]) + 0.01 * lower.mix[0],
+        )
         of_f = torch.autograd.grad(upper, z)
         squares = squares.lerp(torch.stack([grad.square().mean() for grad in of_f]), share)
         scales = squares.sqrt() + 0.03 * (squares @ sizes / sizes.sum()).sqrt()

@@ -14,15 +14,20 @@ from torch_af2ba.model import Pass, Space
 from torch_af2ba.model.sharding import as_shard, local, split_like
 from torch_af2ba.model.space import cloned, copy_all, dense
 
-# Running means span about seven probes. Fewer leave the hypergradient noisy, and more make it lag.
-MEMORY = 0.85
-# Settings take longer steps than tensors, so the same lag would make them overshoot.
-SETTINGS_MEMORY = 0.5
 # A tensor's gradient counts as at least this share of the model's, or rounding would be blown up.
 _LEAST_SCALE = 0.03
 # No weight is moved more than this many times as far as the typical one, as the few rows of an
 # embedding that a batch touches would be.
 _MOST_RADII = 3.0
+
+
+def window_for(hyperparams: Sequence[Tensor]) -> float:
+    """How many probes the running means span: 2 for settings, 4 for ten elements, 10 for 10,000.
+
+    A few hyperparameters change the model quickly, and overshoot if u lags. Each of many hardly
+    changes it, and is seldom visited, so there a less noisy u matters more.
+    """
+    return 2 + 2 * math.log10(1 + sum(x.numel() for x in hyperparams))
 
 
 class Offset(NamedTuple):
@@ -46,13 +51,13 @@ class Offset(NamedTuple):
         return Offset(tensors, space.nan.new_zeros(len(tensors)))
 
     def after(
-        self, space: Space, upper: Pass, radius: float, memory: float
+        self, space: Space, upper: Pass, radius: float, window: float
     ) -> tuple[Offset, float, float]:
         """Take in f's gradient, for a length of at most `radius` times that of the weights.
 
         Also returns the loss and the gradient's norm. It raises unless both are finite.
         """
-        share = max(1 / (self.weight + 1), 1 - memory)
+        share = 1 / min(self.weight + 1, window)
         norms = space.squares(upper.grads)
         squares = self.squares.lerp(norms / space.whole_sizes, share)
         sums = (

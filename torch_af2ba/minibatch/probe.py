@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torch_af2ba.errors import non_finite
-from torch_af2ba.minibatch.offset import MEMORY, SETTINGS_MEMORY, Offset
+from torch_af2ba.minibatch.offset import Offset, window_for
 from torch_af2ba.minibatch.schedule import Schedule
 from torch_af2ba.minibatch.watch import REVISIT_PROBES, Watch
 from torch_af2ba.model import Batches, Pass, Problem
@@ -37,6 +37,8 @@ from torch_af2ba.settings.tuner import Context, Reading, Tuner
 # |u| / |z| at most: short enough for g to be quadratic, and well above TF32's rounding. In half
 # precision it is three units in the last place instead.
 _RADIUS, _FEWEST_ULPS = 5e-3, 3
+# One batch says little of the curvature, so sigma is a ratio of sums over about seven probes.
+_SIGMA_MEMORY = 0.85
 # To meet a sigma that the user has fixed, u is stretched or shrunk by at most this factor.
 _MOST_REACH = 100.0
 # In float16 the losses are scaled by 2^10 for their backward passes. An overflow cuts that to a
@@ -92,6 +94,7 @@ class Probe:
     Attributes:
         failed_on_trusted: The last probe failed while it drew or evaluated its trusted batch.
         failures: How many probes have been skipped.
+        window: How many probes u is averaged over, if not as many as suit the size of x.
     """
 
     def __init__(self, problem: Problem, moves: Moves, tuner: Tuner, options: Options) -> None:
@@ -102,6 +105,7 @@ class Probe:
         self.state: ProbeState | None = None
         self.failed_on_trusted = self._writes_weights = False
         self.failures = 0
+        self.window: float | None = None
 
     @property
     def has_succeeded(self) -> bool:
@@ -128,10 +132,10 @@ class Probe:
         with listening(tables), problem.leaving_no_trace(batches, "everything") as passes:
             with self._blaming_trusted(batches):
                 upper = self._upper_at_z(state)
-                memory = MEMORY if problem.roles.hyperparams else SETTINGS_MEMORY
+                window = self.window or window_for(problem.roles.hyperparams)
                 radius = max(_RADIUS, _FEWEST_ULPS * problem.rounding)
                 offset, upper_loss, upper_norm = state.offset.after(
-                    problem.space, upper, radius, memory
+                    problem.space, upper, radius, window
                 )
             if surveyed:
                 problem.check_reads(upper, surveyed)
@@ -342,8 +346,8 @@ def _with_curvature(
     if not bend:  # A loss that is zero all around says nothing of sigma.
         return state
     return state._replace(
-        curvature=MEMORY * state.curvature + bend / (reach * length) ** 2,
-        slope=MEMORY * state.slope + abs(along) / length,
+        curvature=_SIGMA_MEMORY * state.curvature + bend / (reach * length) ** 2,
+        slope=_SIGMA_MEMORY * state.slope + abs(along) / length,
     )
 
 

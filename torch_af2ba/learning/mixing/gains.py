@@ -116,6 +116,8 @@ class Gains:
         )
         self._parts = self._optimizer._parts
         self._parts.probe.schedule = _BriefRamp(setup.overhead, warmup=0)
+        # The shares move slowly however few they are, so u may be averaged for longer.
+        self._parts.probe.window = 1 / 0.15
 
     def measure(self) -> Measurement | None:
         """Returns None if no probe was due, or if it was skipped."""
