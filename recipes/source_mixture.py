@@ -17,7 +17,6 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from torch_af2ba import DataMixer, TrainingLoss
-from torch_af2ba.showcase.scores import score
 
 SOURCES = ["clean", "also clean", "random labels", "shifted labels", "also shifted"]
 SIZES = [0.15, 0.15, 0.3, 0.2, 0.2]
@@ -97,11 +96,11 @@ def main() -> None:
     others = [column[checked // 5 :] for column in trusted]
     setting = min(
         product((steps // 30, steps // 10, steps // 3), (5e-4, 2e-3, 8e-3)),
-        key=lambda setting: score(fine_tune(others, *setting), *held_out)["test_loss"],
+        key=lambda setting: support.score(fine_tune(others, *setting), *held_out)["test_loss"],
     )
 
     def result(name: str, net: nn.Module) -> dict[str, Any]:
-        return {"name": name, **score(net, *test)}
+        return {"name": name, **support.score(net, *test)}
 
     both = support.join(train, [*trusted, torch.full((checked,), len(SOURCES))])
     clean = support.join([column[train[2] < 2] for column in train], trusted)
