@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import inspect
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from itertools import count, islice
 from types import MappingProxyType, SimpleNamespace
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_af2ba.errors import check_real
 
@@ -61,7 +62,9 @@ def map_tensors(batch: Any, function: Callable[[Tensor], Tensor]) -> Any:
         for key, value in batch.items() if isinstance(batch, dict) else enumerate(batch):
             twin[key] = map_tensors(value, function)
         return twin
-    attributes = {} if callable(batch) else _attributes(batch)
+    # A graph's batch may be callable too, but a module or function in a batch is not data.
+    is_code = isinstance(batch, nn.Module | type) or inspect.isroutine(batch)
+    attributes = {} if is_code else _attributes(batch)
     is_record = isinstance(batch, MutableMapping | SimpleNamespace | MicroBatches) or (
         dataclasses.is_dataclass(batch) or _holds_tensors(attributes)
     )
@@ -80,8 +83,8 @@ def _attributes(thing: object) -> dict[str, Any]:
 
 
 def _holds_tensors(thing: object) -> bool:
-    if isinstance(thing, dict | list | tuple):
-        return any(map(_holds_tensors, thing.values() if isinstance(thing, dict) else thing))
+    if isinstance(thing, Mapping | list | tuple):
+        return any(map(_holds_tensors, thing.values() if isinstance(thing, Mapping) else thing))
     return isinstance(thing, Tensor)
 
 

@@ -298,6 +298,16 @@ class Holder(Slotted):
         self.fields = fields
 
 
+class Graph:
+    """As PyTorch Geometric's Data, which can be called and keeps its fields in a mapping."""
+
+    def __init__(self, **fields):
+        self.fields = UserDict(fields)
+
+    def __call__(self):
+        return self.fields.items()
+
+
 class Consuming(TrainLoss):
     def forward(self, batch):
         fields = vars(batch) if isinstance(batch, Record) else getattr(batch, "fields", batch)
@@ -305,7 +315,7 @@ class Consuming(TrainLoss):
         return super().forward((inputs.mul_(2), rest.pop(0), rest.pop()))
 
 
-@pytest.mark.parametrize("kind", [dict, UserDict, Record, Holder])
+@pytest.mark.parametrize("kind", [dict, UserDict, Record, Holder, Graph])
 def test_a_loss_may_use_its_batch_up(kind):
     def make_batch(step):
         inputs, *rest = batches(step)["lower_batch"]
