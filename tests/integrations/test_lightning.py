@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests import fake_device
 from tests.distributed import ranks
-from torch_af2ba import BilevelOptimizer, GroupWeights, TrainingLoss, ValidationLoss
+from torch_af2ba import BilevelOptimizer, GroupWeights, Setting, TrainingLoss, ValidationLoss
 from torch_af2ba.integrations.lightning import ProbeCallback, learn_mixture
 
 INPUTS = torch.randn(160, 4, generator=torch.Generator().manual_seed(0))
@@ -136,6 +136,7 @@ def test_a_loss_that_logs_is_not_logged_in_probes():
     assert module.mixture.shares()[1] < 0.15
 
 
+@pytest.mark.filterwarnings("error:.*holds nothing")
 @pytest.mark.parametrize("late", [False, True])
 def test_resuming_is_exact(late, tmp_path):
     def fitted(epochs, checkpoint=None):
@@ -143,13 +144,50 @@ def test_resuming_is_exact(late, tmp_path):
         callback = probing(module)
         callback = ProbeCallback(lambda _, made=callback.optimizer: made) if late else callback
         trainer = trainer_with(callback, max_epochs=epochs, accumulate_grad_batches=2)
-        trainer.fit(module, DataLoader(TRAIN, 16), ckpt_path=checkpoint)
+        module.validation_step = lambda batch: None
+        trainer.fit(module, DataLoader(TRAIN, 16), DataLoader(TRUSTED, 32), ckpt_path=checkpoint)
         trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
         return module
 
     unbroken, _, resumed = fitted(4), fitted(2), fitted(4, tmp_path / "2.ckpt")
     assert_same(resumed, unbroken), assert_same(resumed.mixture, unbroken.mixture)
     assert unbroken.mixture.logits.abs().min() > 0.01
+    (evaluated := Weighted()).test_step = lambda batch: None
+    trainer_with(probing(evaluated)).test(evaluated, DataLoader(TRUSTED, 32), tmp_path / "4.ckpt")
+    assert_same(evaluated.mixture, unbroken.mixture)
+
+
+def test_settings_are_learned_and_resume_exactly(tmp_path):
+    class Smoothed(Plain):
+        def __init__(self):
+            super().__init__()
+            self.criterion = nn.CrossEntropyLoss(label_smoothing=0.3)
+
+        def training_step(self, batch, batch_idx=0):
+            self.log("loss", loss := self.criterion(self.model(batch[0]), batch[1]))
+            return loss
+
+    def build(trainer):
+        module, (adamw,) = trainer.lightning_module, trainer.optimizers
+        settings = [
+            Setting(module.criterion, "label_smoothing", 0, 0.5),
+            Setting(adamw, "weight_decay", 1e-3, 10, log=True),
+        ]
+        upper, trusted = ValidationLoss(module.model), DataLoader(TRUSTED, 16)
+        return BilevelOptimizer(
+            upper, module.training_step, settings, inner=adamw, upper_loader=trusted
+        )
+
+    def fitted(epochs, checkpoint=None):
+        trainer, module = trainer_with(ProbeCallback(build), max_epochs=epochs), Smoothed()
+        trainer.fit(module, DataLoader(TensorDataset(INPUTS, LABELS), 16), ckpt_path=checkpoint)
+        trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
+        decay = trainer.optimizers[0].param_groups[0]["weight_decay"]
+        return module.state_dict(), module.criterion.label_smoothing, decay
+
+    unbroken, _, resumed = fitted(8), fitted(4), fitted(8, tmp_path / "4.ckpt")
+    torch.testing.assert_close(resumed, unbroken, atol=0, rtol=0)
+    assert unbroken[1] < 0.3 and unbroken[2] != 0.01  # The labels are right, so smoothing hurts.
 
 
 def test_a_checkpoint_without_the_callbacks_state_draws_a_warning(tmp_path):
@@ -201,6 +239,7 @@ def fit_on_another_device(folder):
     return module.mixture.logits.device.type, module.mixture.logits.tolist()
 
 
+@pytest.mark.skipif(not hasattr(torch._C, "_acc"), reason="This torch cannot fake a device.")
 def test_x_follows_the_model_to_its_device_and_back(tmp_path):
     device, logits = ranks.in_a_fresh_process(fit_on_another_device, tmp_path)
     assert device == "cpu" and logits[1] < logits[0]

@@ -54,6 +54,7 @@ class ProbeCallback(Callback):
             kind = type(optimizer).__name__
             raise TypeError(f"ProbeCallback takes a BilevelOptimizer, got {kind}.")
         self._saved: dict[str, Any] = {}
+        self._has_state = False
         self._measured: dict[str, float] = {}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -80,7 +81,7 @@ class ProbeCallback(Callback):
         """By now Lightning has restored its own optimizers, which may hold a learned setting."""
         if self._saved:
             self._load()
-        elif trainer.ckpt_path:
+        elif trainer.ckpt_path and not self._has_state:
             _warn_of_no_state(trainer, "The hyperparameters start to be learned again")
 
     def on_train_batch_start(
@@ -112,17 +113,19 @@ class ProbeCallback(Callback):
         return {"optimizer": self.optimizer.state_dict(), "learned": values}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._saved = state_dict
+        self._saved, self._has_state = state_dict, True
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """A checkpoint may be loaded just to be evaluated, which can read the hyperparameters."""
-        if self._saved and hasattr(self, "optimizer"):
+        """An evaluation may read the hyperparameters, and may come from a checkpoint."""
+        if not hasattr(self, "optimizer"):
+            return
+        self._follow_model()
+        if self._saved:
             self._load()
 
     on_test_start = on_predict_start = on_validation_start
 
     def _load(self) -> None:
-        self._follow_model()
         self.optimizer.load_state_dict(self._saved["optimizer"])
         with torch.no_grad():
             for tensor, value in zip(self._learned(), self._saved["learned"], strict=True):

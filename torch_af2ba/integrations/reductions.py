@@ -81,9 +81,8 @@ class WeightedReductions(TorchFunctionMode):
         if func in _LOSSES:
             # Compiled code hands over the arguments as they were written, without the defaults.
             defaults = _DEFAULTS[func.__name__]
-            return self._loss(
-                func, {**defaults, **dict(zip(defaults, args, strict=False)), **kwargs}
-            )
+            placed = {name: args[place] for place, name in enumerate(list(defaults)[: len(args)])}
+            return self._loss(func, {**defaults, **placed, **kwargs})
         result = func(*args, **kwargs)
         is_sum = func in _REDUCTIONS and args and _ends_a_loss(args[0], result)
         if is_sum and (self._library_sums or not _called_by_library()):

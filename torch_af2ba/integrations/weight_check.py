@@ -39,7 +39,7 @@ def check_weighting(problem: Problem, loss: WeightedLoss, part: Part) -> None:
     with problem.leaving_no_trace(Batches(), "everything") as passes:
         passes.borrow_weights()
         with torch.enable_grad(), eagerly(), ddp.silenced(problem.ranks.ddp):
-            with gradients_aside(loss.model.parameters()):
+            with gradients_aside({*loss.model.parameters(), *problem.roles.params}):
                 leaks = _reaches_a_layer(loss.model, lambda: loss.of(0 * ones, inputs, part.items))
             misplaced = _is_misplaced(loss, ones, inputs, part.items)
     for failed, cause in ((leaks, _UNWEIGHTED), (misplaced, _MISPLACED)):
