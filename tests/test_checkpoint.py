@@ -16,6 +16,12 @@ MODES = {
     "adagrad-norm": {"inner": "adagrad-norm", "max_inner_steps": 8},
     "af2ba": {"make": BilevelOptimizer.af2ba, "eps": 0.2, "max_inner_steps": 8},
     "a2f2ba": {"make": BilevelOptimizer.a2f2ba, "eps": 0.2, "max_inner_steps": 8},
+    "measured a0": {
+        "make": BilevelOptimizer.a2f2ba,
+        "eps": 0.2,
+        "max_inner_steps": 8,
+        "a0": "auto",
+    },
     "minibatch": {"warmup": 1, "outer_every": 3},
     "minibatch sgd": {"inner": lambda params: torch.optim.SGD(params, 0.1, momentum=0.9)},
 }

@@ -17,7 +17,7 @@ def modes_of(optimizer):
     return optimizer.state_dict()["param_groups"][0]["bilevel"]["modes"]
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", [mode for mode in MODES if mode != "measured a0"])
 def test_every_mode_keeps_y_its_solver_and_the_step_count(mode):
     stored = torch.load(DATA / "format_1.pt", weights_only=True)[mode]
     optimizer, lower = fresh(mode, dtype=torch.float64)

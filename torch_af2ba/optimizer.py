@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.distributed as dist
@@ -77,7 +77,7 @@ class BilevelOptimizer(Optimizer):
         constraint: For groups that name none: `Box` or `(low, high)`, `Simplex` or "simplex", or
             any function that projects a tensor.
         sigma: The penalty parameter. Measured by default.
-        tol: Full batch: converged once the projected hypergradient is this share of its peak.
+        tol: Full batch: converged once the decrease that is left is this share of that gained.
         inner_tol: Full batch: an inner loop cuts its residual to this share before it may stop.
         max_inner_steps: Full batch: the cap on inner steps in one outer step.
         warmup: How many steps train the model before x moves.
@@ -129,7 +129,7 @@ class BilevelOptimizer(Optimizer):
         hyperparams: Hyperparams,
         *,
         eps: float,
-        a0: float = 1.0,
+        a0: float | Literal["auto"] = 1.0,
         b0: float = 1.0,
         c0: float = 1.0,
         y0: Sequence[Tensor] | None = None,
@@ -142,7 +142,8 @@ class BilevelOptimizer(Optimizer):
 
         Args:
             eps: The accuracy. It sets sigma = eps, inner_tol = eps^2 and ceil(1 / eps^2) steps.
-            a0: The first a of the outer step.
+            a0: The first a of the outer step. "auto" measures it and the unit of x in the first
+                step, which real tasks need. The theorem still holds.
             b0: The first b of each solve for z.
             c0: The first b of each solve for y.
             y0: Where y starts, one tensor for each inner parameter. By default, where z does.
@@ -161,7 +162,7 @@ class BilevelOptimizer(Optimizer):
         hyperparams: Hyperparams,
         *,
         eps: float,
-        a0: float = 1.0,
+        a0: float | Literal["auto"] = 1.0,
         alpha: float = 2.0,
         L0_z: float = 1.0,
         L0_y: float = 1.0,
@@ -289,12 +290,7 @@ class BilevelOptimizer(Optimizer):
                 callbacks=[callbacks] if callable(callbacks) else list(callbacks),
                 restore_best=restore_best,
             )
-
-            def step() -> tuple[StepReport, float]:
-                report = self.step(lower_batch=next(batches))
-                return report, full_batch.upper_error if full_batch else 0.0
-
-            result = loop.run(parts.problem, step, how)
+            result = loop.run(parts.problem, lambda: self.step(lower_batch=next(batches)), how)
         if full_batch is None:
             parts.probe.check_revisits()
         return result

@@ -15,7 +15,6 @@ from torch_af2ba.compat.formats import Saved
 from torch_af2ba.compat.pickles import upgraded
 from torch_af2ba.fullbatch import methods
 from torch_af2ba.fullbatch.algorithm import FullBatch
-from torch_af2ba.fullbatch.convergence import Convergence
 from torch_af2ba.minibatch.optimizers import InnerOptimizers, as_optimizers, tensors_of
 from torch_af2ba.minibatch.probe import Probe
 from torch_af2ba.minibatch.schedule import FOR_BOTH, FOR_SETTINGS
@@ -194,10 +193,9 @@ class Parts:
             modes["minibatch"] = self.probe.save() | self.training().save(with_optimizers)
         if full_batch and (full_batch.state or not modes):
             modes[full_batch.inner.name] = full_batch.save(self.problem)
-        convergence = full_batch.convergence if full_batch else Convergence()
         header |= {"settings": self.tuner.save()} if self.tuner.settings else {}
         return header | {
-            "progress": convergence._asdict() | self.moves.progress._asdict(),
+            "progress": self.moves.progress._asdict(),
             "modes": modes,
             "trusted": self.trusted.state_dict() if self.trusted else None,
         }
@@ -211,8 +209,7 @@ class Parts:
             self.probe.load(minibatch)
         if full_batch:
             mode = modes.get(full_batch.inner.name) if progress["steps"] else None
-            full_batch.state = mode and full_batch.inner.load(self.problem, mode)
-            full_batch.convergence = Convergence(*(progress[name] for name in Convergence._fields))
+            full_batch.load(self.problem, mode)
         if not progress["steps"]:
             self.probe.state = None
         if self.trusted and saved.get("trusted"):

@@ -1,8 +1,7 @@
-"""Small problems with exact answers. Each takes a seed."""
+"""Small problems with exact answers: drawn families, and these classic ones for the tests."""
 
 from benchmarks.suite import analytic, learning
 
-# The defaults were chosen on these.
 SUITE = [
     learning.ridge,
     learning.ridge_from_far_below,
@@ -34,9 +33,6 @@ SUITE = [
     analytic.steep_reply,
     analytic.quartic_lower,
     analytic.curved_valley,
-]
-# These had no say in the defaults, and are reported apart.
-HELD_BACK = [
     learning.polynomial_fit,
     learning.poisson_counts,
     learning.distillation,

@@ -1,123 +1,135 @@
-"""Run the suite of problems with exact answers, or ablate the full-batch default on it."""
+"""Solve drawn problems with exact answers, or ablate the full-batch default on them."""
 
 from __future__ import annotations
 
 import argparse
-import math
 import statistics
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
-from unittest import mock
+from typing import Any
 
 import torch
 
-from benchmarks import data
-from benchmarks.costs.__main__ import markdown
+from benchmarks import data, machine
 from benchmarks.ours import arguments
 from benchmarks.problem import Workload
+from benchmarks.publish import publish
+from benchmarks.report.markdown import table
 from benchmarks.store import PUBLISHED, Store
-from benchmarks.suite import HELD_BACK, SUITE
-from benchmarks.suite.ablations import SWITCHES
-from benchmarks.suite.networks import MIDDLES, UNTRAINED_STARTS, run_network, run_untrained
-from benchmarks.suite.run import Maker, run
+from benchmarks.suite.ablations import SWITCHES, without
+from benchmarks.suite.draws import Drawn, solve_all, tally
+from benchmarks.suite.families import FAMILIES
+from benchmarks.suite.held_back import HELD_BACK_FAMILIES
+from benchmarks.suite.networks import MIDDLES, keeps_its_decay, run_network
 from benchmarks.tasks import TASKS
 from torch_af2ba import BilevelOptimizer
 
-# Each seed poses the problem in another way.
-CASES = ((0, "upper x 1e3"), (1, "lower + 100"), (2, "solved start"), (3, "upper x 1e-3"))
+Make = Callable[..., BilevelOptimizer]
+Rows = list[dict[str, str]]
+
+_NAME = "problem-suite"
+# The solver, the precision, and how many problems of each family.
+_DRAWS = (
+    ("lbfgs", "float32", 53),
+    ("lbfgs", "float64", 8),
+    ("ac-gm", "float32", 6),
+    ("adagrad-norm", "float32", 6),
+)
 # A race that takes this many calls, three times the usual, counts as taking that many.
 _RACES = {"linear": 170, "decay": 70, "pl": 270}
-Calls = dict[tuple[str, int], float]
 
 
-def _suite(makers: Sequence[Maker], inner: str = "auto") -> Calls:
-    """The gradient calls to close the gap, or infinity if it is open at the end."""
-    outcomes = {
-        (maker.__name__, seed): run(maker, seed, variant, inner=inner)
-        for maker in makers
-        for seed, variant in CASES
+def _draw(first_seed: int, quick: bool) -> tuple[dict[str, Any], dict[str, Rows]]:
+    sets = {"Design": FAMILIES[:1]} if quick else {"Design": FAMILIES}
+    sets |= {} if quick else {"Held back": HELD_BACK_FAMILIES}
+    totals, by_family, failures = [], [], []
+    for inner, precision, count in _DRAWS:
+        seeds = range(first_seed, first_seed + (1 if quick else count))
+        for title, families in sets.items():
+            runs = solve_all(families, seeds, dtype=getattr(torch, precision), inner=inner)
+            labels = {"`inner`": inner, "Precision": precision, "Families": title}
+            totals.append(labels | tally(runs))
+            _log(totals[-1], *(run for run in runs if not run.solved))
+            failures += [labels | run._asdict() for run in runs if not run.solved]
+            for name in dict.fromkeys(run.family for run in runs if count == _DRAWS[0][2]):
+                own = [run for run in runs if run.family == name]
+                by_family.append({"Families": title, "Family": f"`{name}`"} | tally(own))
+    return {"first_seed": first_seed, "failures": failures}, {
+        "draws": totals,
+        "families": by_family,
     }
-    return {case: one.calls if one.solved else math.inf for case, one in outcomes.items()}
 
 
-def _networks() -> Calls:
-    outcomes = {
-        (f"{name} network", seed): run_network(name, seed) for name in MIDDLES for seed in range(3)
-    }
-    outcomes |= {("untrained model", start[0]): run_untrained(*start) for start in UNTRAINED_STARTS}
-    return {case: one.calls if one.solved else math.inf for case, one in outcomes.items()}
+def _race_calls(make: Make, workload: Workload, name: str) -> float:
+    targets, calls = Store(PUBLISHED).read(f"targets/{name}"), []
+    for seed in range(3):
+        problem, spent = TASKS[name].build(workload, seed), 0
+        optimizer = make(*arguments(problem))
+        while spent < _RACES[name] and problem.score() >= targets[str(seed)]["target"]:
+            spent += optimizer.step().gradient_calls
+        calls.append(min(spent, _RACES[name]))
+    return statistics.geometric_mean(calls)
 
 
-def _races(workload: Workload) -> Calls:
-    calls: Calls = {}
-    for name, most in _RACES.items():
-        targets = Store(PUBLISHED).read(f"targets/{name}")
-        for seed in range(3):
-            problem, spent = TASKS[name].build(workload, seed), 0
-            optimizer = BilevelOptimizer(*arguments(problem))
-            while spent < most and problem.score() >= targets[str(seed)]["target"]:
-                spent += optimizer.step().gradient_calls
-            calls[name, seed] = min(spent, most)
-    return calls
+def _measure(
+    make: Make, seed: int, workload: Workload | None
+) -> tuple[dict[str, float], list[int]]:
+    """Gradient calls by task, and how many problems of each kind were not solved."""
+    runs: list[Drawn] = solve_all(
+        FAMILIES if workload else FAMILIES[:1],
+        range(seed, seed + (3 if workload else 1)),
+        make=make,
+    )
+    calls = {"Drawn": statistics.geometric_mean(run.calls or 1 for run in runs)}
+    failed = [sum(not run.solved for run in runs)]
+    if workload:
+        calls |= {f"`{name}`": _race_calls(make, workload, name) for name in _RACES}
+        networks = [run_network(name, seed + i, make) for name in MIDDLES for i in range(4)]
+        failed += [sum(not network.solved for network in networks)]
+        failed += [sum(not keeps_its_decay(seed + i, make) for i in range(8))]
+    return calls, failed
 
 
-def _failures(calls: Calls) -> str:
-    names = [name.replace("_", " ") for (name, _), spent in calls.items() if math.isinf(spent)]
-    return ", ".join(f"{name} ({names.count(name)})" for name in dict.fromkeys(names)) or "–"
+def _ablate(seed: int, workload: Workload | None) -> tuple[dict[str, Any], dict[str, Rows]]:
+    rows, usual = [], None
+    for title, titles in {"Nothing": (), **{t: (t,) for t in SWITCHES}}.items():
+        calls, failed = _measure(without(*titles), seed, workload)
+        usual = usual or calls
+        row = {"Without": title} | {k: f"{calls[k] / usual[k] - 1:+.0%}" for k in calls}
+        kinds = "Drawn problems failed", "Networks failed", "Decays lost"
+        rows.append(row | dict(zip(kinds, map(str, failed), strict=False)))
+        _log(rows[-1])
+    return {"first_seed": seed}, {"ablation": rows}
 
 
-def _growth(without: Calls, default: Calls, only: str | None = None) -> str:
-    cases = [case for case in default if only in (None, case[0])]
-    ratios = [without[c] / default[c] for c in cases if math.isfinite(without[c] + default[c])]
-    return f"{statistics.geometric_mean(ratios) - 1:+.0%}" if ratios else "–"
-
-
-def compare_solvers(sets: dict[str, Sequence[Maker]]) -> None:
-    table = []
-    for title, makers in sets.items():
-        for inner in ("lbfgs", "ac-gm", "adagrad-norm"):
-            calls = _suite(makers, inner)
-            solved = [spent for spent in calls.values() if math.isfinite(spent)]
-            row = {"Problems": title, "`inner`": inner, "Solved": f"{len(solved)} of {len(calls)}"}
-            mean = f"{statistics.geometric_mean(solved):.0f}"
-            table.append(row | {"Gradient calls": mean, "Not solved": _failures(calls)})
-    print(markdown(table))
-
-
-def ablate(makers: Sequence[Maker], workload: Workload | None) -> None:
-    def measure() -> tuple[Calls, Calls]:
-        small = _suite(makers) | (_networks() if workload else {})
-        return small, _races(workload) if workload else {}
-
-    (small, races), table = measure(), []
-    for title, (attribute, off) in SWITCHES.items():
-        with mock.patch(f"torch_af2ba.{attribute}", off):
-            small_without, races_without = measure()
-        lost = {case: spent for case, spent in small_without.items() if math.isfinite(small[case])}
-        row = {"Without": title, "Suite": _growth(small_without, small)}
-        row |= {f"`{name}`": _growth(races_without, races, name) for name in _RACES}
-        table.append(row | {"No longer solved": _failures(lost)})
-        print(*table[-1].values(), sep=" | ", file=sys.stderr, flush=True)
-    print(markdown(table))
+def _log(row: dict[str, str], *more: object) -> None:
+    print(" | ".join(row.values()), *more, sep="\n    ", file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.suite", description=__doc__)
-    parser.add_argument("part", choices=("solvers", "ablation"))
+    parser.add_argument("part", choices=("draw", "ablation"))
+    parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--data", type=Path, help="a folder that holds Fashion-MNIST")
-    parser.add_argument("--quick", action="store_true", help="an offline smoke test")
-    args = parser.parse_args(argv)
+    mode = parser.add_mutually_exclusive_group().add_argument
+    mode("--quick", action="store_true", help="an offline smoke test")
+    mode("--publish", action="store_true", help="rewrite benchmarks/results and docs/results")
+    args, cpu = parser.parse_args(argv), torch.device("cpu")
     torch.set_num_threads(1)
-    if args.part == "solvers":
-        compare_solvers(
-            {"First": SUITE[:1]} if args.quick else {"Design": SUITE, "Held back": HELD_BACK}
-        )
-    elif args.quick:
-        ablate(SUITE[:1], None)
+    if args.part == "draw":
+        record, rows = _draw(args.first_seed, args.quick)
     else:
-        ablate(SUITE, Workload(cache(partial(data.fashion_mnist, args.data)), torch.device("cpu")))
+        workload = Workload(cache(partial(data.fashion_mnist, args.data)), cpu)
+        record, rows = _ablate(args.first_seed, None if args.quick else workload)
+    tables = {k: table("|".join(v[0]), ([*row.values()] for row in v)) for k, v in rows.items()}
+    print(*tables.values(), sep="\n\n")
+    if args.publish:
+        stored = Store(PUBLISHED).read(_NAME)
+        others = {title: "\n".join(lines) for title, lines in stored.get("tables", {}).items()}
+        record["machine"] = machine.describe(cpu, [])
+        publish(PUBLISHED, _NAME, stored | {args.part: record}, others | tables)
 
 
 if __name__ == "__main__":

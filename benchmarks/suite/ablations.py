@@ -1,29 +1,37 @@
 """How to switch off each heuristic of the full-batch default. This alone reaches inside it."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-# The attribute, under torch_af2ba, and the value that turns it off.
-SWITCHES: dict[str, tuple[str, Any]] = {
-    "f's tangent stands in for f": ("fullbatch.paired.USES_TANGENT", False),
-    "y starts a step ahead": ("solvers.lbfgs.LBFGS.predict", lambda *_: None),
-    "y's residual is always cut": ("fullbatch.pair.FORCED_CUT", math.inf),
-    "z's tolerance follows the pull on y": ("fullbatch.paired.PULL_TOLERANCE", math.inf),
-    "A longer first solve": ("fullbatch.paired.FIRST_BUDGET", 1),
-    "The budget grows when f stalls": ("fullbatch.budget.GROWTH", 1.0),
-    "Solves go on until z is settled": ("fullbatch.budget.UNSETTLED", math.inf),
-    "y is solved again if sigma is far too large": ("fullbatch.paired.MOST_EXCESS", math.inf),
-    "A long history for few weights": ("solvers.lbfgs.LONG_HISTORY", 30),
-    "Damping for the tangent": ("fullbatch.damping.TANGENT_DAMPING", 0.0),
-    "Damping for z's residual": ("fullbatch.damping.RESIDUAL_DAMPING", 0.0),
-    "Less damping for a long offset": ("fullbatch.damping.OFFSET_REACH", 0.0),
-    "Sigma keeps clear of the gradient's rounding": ("fullbatch.sigma.NOISE_MARGIN", 0),
-    "Sigma tightens with the budget": ("fullbatch.sigma.TIGHT_BIAS", 0.05),
-    "The curvature ratio is measured rarely": ("fullbatch.paired.MEASURE_EVERY", 1),
-    "The test for many minimisers": ("fullbatch.flatness.SUSPECT", math.inf),
-    "The radius heeds the actual decrease": ("outer.trust_radius.ENOUGH_DECREASE", -math.inf),
-    "A move is at most twice the recent ones": ("outer.trust_radius.LONGEST_MOVE", math.inf),
-    "Outliers in h are cut": ("outer.trust_radius.LONGEST_ELEMENT", math.inf),
-    "A bolder first radius for many elements": ("outer.trust_radius.BOLD_RADIUS", 1.0),
-    "A smaller first radius for small values": ("outer.trust_radius.SMALL_VALUE", 0.0),
+from torch_af2ba import LBFGS, BilevelOptimizer
+
+# The part of the method, its field, and the value that turns the heuristic off.
+SWITCHES: dict[str, tuple[str, str, Any]] = {
+    "f's tangent stands in for f": ("inner", "uses_tangent", False),
+    "A longer first solve": ("inner", "first_budgets", 1),
+    "The budget grows when f stalls": ("inner", "budget_growth", 1.0),
+    "Solves go on until z is settled": ("inner", "settles", False),
+    "Damping for z's residual": ("inner", "damping", 0.0),
+    "A long history for few weights": ("inner", "solver", LBFGS(history=29)),
+    "The radius heeds the actual decrease": ("outer", "heeds_decrease", False),
+    "A move is at most twice the recent ones": ("outer", "longest_move", math.inf),
+    "Outliers in h are cut": ("outer", "longest_element", math.inf),
+    "A bolder first radius for many elements": ("outer", "boldness", 1.0),
 }
+
+
+def without(*titles: str) -> Callable[..., BilevelOptimizer]:
+    """A constructor of optimizers that lack these heuristics."""
+
+    def make(*arguments: Any, **options: Any) -> BilevelOptimizer:
+        optimizer = BilevelOptimizer(*arguments, **options)
+        method = optimizer._parts.full_batch
+        for part, name, off in map(SWITCHES.__getitem__, titles):
+            setattr(method, part, replace(getattr(method, part), **{name: off}))
+        return optimizer
+
+    return make

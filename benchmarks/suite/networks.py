@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import nn
@@ -13,20 +12,21 @@ from benchmarks.suite.run import Outcome
 from torch_af2ba import (
     BilevelOptimizer,
     GroupWeights,
+    Status,
     TrainingLoss,
     ValidationLoss,
     WeightDecay,
-    minimize,
 )
 from torch_af2ba.showcase.images import load_images
+
+Make = Callable[..., BilevelOptimizer]
 
 _ROWS, _STEPS = 64, 12
 # The wrong source must end with less than this share.
 _DROPPED = 0.1
-# Seeds and first decays from which the first steps lead the wrong way.
-UNTRAINED_STARTS = (1, 1e-3), (4, 1e-3), (7, 1e-3), (8, 1e-4), (10, 1e-4)
-# The upper loss must end within this factor of a grid's best.
-_NEAR_BEST = 1.03
+# The best decay for the separable rows is about 1e-4. Far below it, their loss has no minimum that
+# float32 can tell.
+_LOST_DECAY = 3e-7
 
 
 def _tied() -> list[nn.Module]:
@@ -43,7 +43,7 @@ MIDDLES: dict[str, Callable[[], list[nn.Module]]] = {
 }
 
 
-def run_network(name: str, seed: int, **options: Any) -> Outcome:
+def run_network(name: str, seed: int, make: Make = BilevelOptimizer) -> Outcome:
     """Two sources, of which the second has its labels backwards."""
     torch.manual_seed(seed)
     model = nn.Sequential(nn.Linear(4, 8), *MIDDLES[name](), nn.Tanh(), nn.Linear(8, 2))
@@ -55,7 +55,7 @@ def run_network(name: str, seed: int, **options: Any) -> Outcome:
     train = inputs[:_ROWS], labels[:_ROWS] ^ source, source
     upper = ValidationLoss(model, data=(inputs[_ROWS:], labels[_ROWS:]))
     lower = TrainingLoss(model, mixture, decay, data=train)
-    optimizer, spent, calls = BilevelOptimizer(upper, lower, mixture, **options), 0, math.inf
+    optimizer, spent, calls = make(upper, lower, mixture), 0, math.inf
     try:
         for _ in range(_STEPS):
             spent += (report := optimizer.step()).gradient_calls
@@ -65,27 +65,21 @@ def run_network(name: str, seed: int, **options: Any) -> Outcome:
     return Outcome(calls, float(mixture.shares()[1] >= _DROPPED), report.status.value)
 
 
-def run_untrained(seed: int, initial: float) -> Outcome:
-    """A decay for separable rows. While z is short of its minimum, less always looks better."""
+def separable_rows(seed: int) -> tuple[ValidationLoss, TrainingLoss, WeightDecay]:
+    """One decay for a linear model that can fit its rows exactly. The seed also sets its start."""
     torch.manual_seed(seed)
     digits = load_images("digits", seed=seed)
     pixels, labels = digits.train_inputs.flatten(1), digits.train_labels
     inputs = torch.cat([pixels - 0.3, 0.3 * torch.randn_like(pixels)], 1)
     model = nn.Linear(inputs.shape[1], 10)
+    decay = WeightDecay(model.weight, initial=10.0 ** -(2 + seed % 4))
     upper = ValidationLoss(model, data=(inputs[650:], labels[650:]))
+    return upper, TrainingLoss(model, penalty=decay, data=(inputs[:650], labels[:650])), decay
 
-    def lower(decay: WeightDecay) -> TrainingLoss:
-        return TrainingLoss(model, penalty=decay, data=(inputs[:650], labels[:650]))
 
-    def solved_at(decay: float) -> float:
-        minimize(lower(WeightDecay(model.weight, initial=decay)), model.parameters())
-        return float(upper().detach())
-
-    decay = WeightDecay(model.weight, initial=initial)
-    try:
-        result = BilevelOptimizer(upper, lower(decay), decay).solve(25, progress=False)
-    except FloatingPointError as error:
-        return Outcome(math.inf, math.inf, type(error).__name__)
-    near = solved_at(decay.decays().item()) < _NEAR_BEST * min(map(solved_at, (3e-5, 1e-4, 3e-4)))
-    calls = sum(report.gradient_calls for report in result.history)
-    return Outcome(calls, float(not near), result.status.value)
+def keeps_its_decay(seed: int, make: Make = BilevelOptimizer) -> bool:
+    """While z is short of its minimum, less decay always looks better. Do the first steps fall?"""
+    upper, lower, decay = separable_rows(seed)
+    optimizer = make(upper, lower, decay)
+    result = optimizer.solve(8, False, callbacks=lambda _: decay.decays().item() < _LOST_DECAY)
+    return result.status is not Status.STOPPED

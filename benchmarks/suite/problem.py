@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -35,7 +36,8 @@ class Problem:
 
     Attributes:
         solution: Maps x to w*. Without it, Newton's method finds w* in float64.
-        reference: Options for the SciPy search that finds the least phi.
+        answer: Where phi is least. Without it, SciPy searches with the options in `reference`.
+        widest_gap: A gap is a share of at most this, or after a steep start any would look small.
     """
 
     f: Function
@@ -45,6 +47,8 @@ class Problem:
     solution: Callable[[Tensor], Tensor] | None = None
     constraint: Any = None
     reference: dict[str, Any] = field(default_factory=dict)
+    answer: Tensor | None = None
+    widest_gap: float = math.inf
 
     def w_star(self, x: Tensor) -> Tensor:
         if self.solution:
@@ -75,6 +79,9 @@ class Problem:
 
     @cached_property
     def first_and_least_phi(self) -> tuple[float, float]:
+        if self.answer is not None:
+            return self.phi(self.x0), self.phi(self.answer)
+
         def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
             x = torch.from_numpy(values)
             return self.phi(x), self.exact_hypergradient(x).numpy()
@@ -87,7 +94,7 @@ class Problem:
     def gap_left(self, x: Tensor) -> float:
         """The share of the way from phi(x0) to the minimum that remains at x."""
         first, least = self.first_and_least_phi
-        return (self.phi(x) - least) / (first - least)
+        return (self.phi(x) - least) / min(first - least, self.widest_gap)
 
 
 class Loss(nn.Module):

@@ -106,6 +106,46 @@ def test_iterates_match_the_paper(make, constants, solve_z, solve_y, eps):
         assert (report.z_steps, report.y_steps) == (z_steps, y_steps)
 
 
+def measured(problem, make=BilevelOptimizer.a2f2ba, **options):
+    return problems.build(problem, torch.float64, make=make, eps=0.1, a0="auto", **options)
+
+
+@pytest.mark.parametrize("make", [BilevelOptimizer.af2ba, BilevelOptimizer.a2f2ba])
+def test_measuring_a0_and_the_unit_changes_nothing_else(make):
+    optimizer, lower = measured(torch_problem(), make)
+    reports = [optimizer.step() for _ in range(15)]
+    state = optimizer.state[lower.x]
+    assert state["a0"] == pytest.approx(reports[0].hypergradient_norm)
+    twin, of_twin = problems.build(
+        torch_problem(), torch.float64, make=make, eps=0.1, a0=state["a0"], lr=state["unit"]
+    )
+    assert [twin.step() for _ in range(15)][1:] == reports[1:]
+    assert torch.equal(lower.x, of_twin.x) and torch.equal(lower.w, of_twin.w)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize("constraint", [None, (-5.0, 2.0)])
+def test_a_measured_unit_reaches_the_answer_however_x_is_scaled(unit, constraint):
+    problem = problems.Problem(
+        lambda x, w: (w - w.new_tensor([1, 3])).square().sum(),
+        lambda x, w: (w - x / unit).square().sum(),
+        problems.zeros(2),
+        problems.zeros(2),
+        constraint=constraint and tuple(unit * bound for bound in constraint),
+    )
+    optimizer, lower = measured(problem)
+    assert optimizer.solve(progress=False).status is Status.FINISHED
+    assert (lower.x / unit).tolist() == pytest.approx([1, 2 if constraint else 3], abs=0.1)
+
+
+def test_the_unit_is_measured_once_x_may_move():
+    optimizer, lower = measured(torch_problem(), lr=0.0)
+    optimizer.step()
+    optimizer.param_groups[0]["lr"] = 1.0
+    optimizer.step()
+    assert lower.x.any()
+
+
 @pytest.mark.parametrize(("eps", "steps"), [(0.3, 12), (0.2, 25), (1 / 7, 49)])
 def test_solve_runs_the_prescribed_steps(eps, steps):
     make = partial(BilevelOptimizer.a2f2ba, eps=eps)

@@ -1,4 +1,6 @@
 import copy
+import subprocess
+import sys
 from functools import partial
 
 import pytest
@@ -78,6 +80,55 @@ def test_an_accelerators_generator_is_replayed_on_the_parameters_device(monkeypa
         monkeypatch.setattr(backend, "set_rng_state", lambda *args, to=written: to.append(args))
         Draws(device).rewind()
         assert written == [(f"state of {kind}:1", device)]
+
+
+_FLAGS = """
+import torch
+from torch import backends
+from torch_af2ba.model.precision import full_float32
+
+cuda, cudnn, mkldnn = backends.cuda, backends.cudnn, backends.mkldnn
+operations = [cuda.matmul, mkldnn.matmul, mkldnn.conv, mkldnn.rnn, cudnn.conv, cudnn.rnn]
+
+def flags():
+    found = [owner.fp32_precision for owner in (backends, cudnn, *operations)]
+    for read in (torch.get_float32_matmul_precision, lambda: cudnn.allow_tf32):
+        try:
+            found.append(read())
+        except RuntimeError:
+            found.append("refused")
+    return found
+
+def check(device):
+    before = flags()
+    with full_float32(torch.device(device)):
+        used = operations if device == "cuda" else operations[:4]
+        assert {one.fp32_precision for one in used} <= {"ieee", "none"}
+        assert not cuda.matmul.allow_tf32
+        with cudnn.flags(enabled=False):
+            pass
+    assert flags() == before, (device, before, flags())
+
+backends.fp32_precision = "tf32"
+check("cpu")
+backends.fp32_precision = "ieee"
+assert cuda.matmul.fp32_precision == "ieee"
+backends.fp32_precision = "none"
+for setting in (
+    "pass",
+    "backends.fp32_precision = 'tf32'",
+    "backends.fp32_precision = 'none'; cuda.matmul.allow_tf32 = True",
+    "torch.set_float32_matmul_precision('medium')",
+    "cudnn.allow_tf32 = False",
+):
+    exec(setting)
+    check("cpu"), check("cuda")
+"""
+
+
+def test_the_older_and_newer_tf32_flags_stay_usable_and_as_they_were():
+    """It has its own process, since some of torch's first settings cannot be put back."""
+    subprocess.run([sys.executable, "-c", _FLAGS], check=True)
 
 
 def test_full_batch_passes_run_without_tf32_and_training_passes_with_it():

@@ -30,8 +30,6 @@ def from_format_1(saved: Saved, options: Options) -> tuple[Saved, Saved]:
         "pending": pending,
         "decrease": old["gain"],
         "predicted": 0.0,
-        "peak_slope": old["peak_slope"],
-        "streak": old["calm"],
     }
     convert: dict[str, Callable[[Saved], Saved]]
     convert = {"published": dict, "full_batch": _full_batch, "minibatch": _minibatch}
@@ -43,7 +41,12 @@ def from_format_1(saved: Saved, options: Options) -> tuple[Saved, Saved]:
 
 
 def from_format_2(torchs: Saved, ours: Saved) -> tuple[Saved, Saved]:
-    """The offset's running means were sums with a memory of 0.9, and `weight` was that of 1."""
+    """The offset's running means were sums with a memory of 0.9, and `weight` was that of 1.
+
+    In full batch, `next_look` was a step count. It now holds the finisher's state, if there is any.
+    """
+    if mode := ours["modes"].get("full_batch"):
+        ours = ours | {"modes": ours["modes"] | {"full_batch": mode | {"next_look": ()}}}
     if not (mode := ours["modes"].get("minibatch")):
         return torchs, ours
     weight = mode["weight"]
@@ -74,8 +77,7 @@ def _outer(state: Saved) -> Saved:
 def _full_batch(mode: Saved) -> Saved:
     solver = mode["solver"]
     solver = {"curvature": solver["start"]} if "start" in solver else solver
-    unmeasured = dict.fromkeys(("slope", "peak_slope"), 0.0)
-    return mode | {"solver": solver} | unmeasured
+    return mode | {"solver": solver}
 
 
 def _minibatch(mode: Saved) -> Saved:

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
-from torch_af2ba.fullbatch.convergence import Convergence
-from torch_af2ba.fullbatch.interface import InnerRule
+from torch_af2ba.fullbatch.interface import InnerRule, Measurement
 from torch_af2ba.fullbatch.transaction import committing, transaction
 from torch_af2ba.model import Batches, Problem
 from torch_af2ba.model.keys import Keyed, listening
 from torch_af2ba.outer.hypergradient import hypergradient
 from torch_af2ba.outer.interface import OuterRule
-from torch_af2ba.outer.moves import Moves
+from torch_af2ba.outer.moves import Move, Moves
 from torch_af2ba.report import Status, StepReport
 
 
@@ -29,7 +28,6 @@ class FullBatch:
         sigma: The penalty parameter, or None if it is measured.
         planned_steps: The length of a run, for a method that prescribes one.
         state: y and the solver's memory, or None before the first step.
-        upper_error: How far the last upper loss may be from its value at an exact z.
     """
 
     name: str
@@ -37,41 +35,45 @@ class FullBatch:
     outer: OuterRule
     noisy_outer: OuterRule
     sigma: float | None
-    tol: float
     planned_steps: int | None = None
     state: Any = None
-    convergence: Convergence = field(default_factory=Convergence)
-    upper_error: float = 0.0
+
+    def advance(self, problem: Problem, moves: Moves) -> tuple[Move, Measurement]:
+        """Solve z, solve y, form h, and plan the move of x."""
+        h, measured = self.solve(problem, self.state, moves.progress.predicted)
+
+        # x <- x - h / a
+        return moves.plan(self.rule(problem, moves), h, measured.decrease), measured
+
+    def solve(
+        self, problem: Problem, state: Any, predicted: float = 0.0
+    ) -> tuple[list[Tensor], Measurement]:
+        # z <- argmin g(x, .), and y <- argmin sigma * f(x, .) + g(x, .)
+        z, y, measure = self.inner.advance(problem, state, predicted)
+
+        # h <- grad_x f(x, y) + (grad_x g(x, y) - grad_x g(x, z)) / sigma
+        h = hypergradient(problem.roles.hyperparams, y.upper, y.lower, z.lower, y.sigma)
+        h = [part.to_dense() for part in h]
+        return h, measure(h)
+
+    def rule(self, problem: Problem, moves: Moves) -> OuterRule:
+        return self.noisy_outer if problem.passes.batches.given else self.outer
 
     def step(self, problem: Problem, moves: Moves, batches: Batches) -> StepReport:
-        """Solve z, solve y, form h, move x. If anything fails, nothing has happened."""
-        batches = problem.draw(batches)
-        state = copy.copy(self.state or self.inner.init(problem))
+        """A copy of the method advances, so that if anything fails, nothing has happened."""
+        batches, twin = problem.draw(batches), copy.copy(self)
+        twin.state = copy.copy(self.state or self.inner.init(problem))
         counts = [] if self.state else _count_keys(problem, batches)
         with transaction(problem, batches):
-            # z <- argmin g(x, .), and y <- argmin sigma * f(x, .) + g(x, .)
-            z, y, measure = self.inner.advance(problem, state, moves.progress.predicted)
-
-            # h <- grad_x f(x, y) + (grad_x g(x, y) - grad_x g(x, z)) / sigma
-            h = hypergradient(problem.roles.hyperparams, y.upper, y.lower, z.lower, y.sigma)
-            h = [part.to_dense() for part in h]
-            measured = measure(h)
-
-            # x <- x - h / a
-            rule = self.noisy_outer if batches.given else self.outer
-            move = moves.plan(rule, h, measured.decrease)
-
-            status, calls = measured.status, problem.passes.calls
-            status = Status.WARMUP if moves.is_warming_up() else status
+            move, measured = twin.advance(problem, moves)
+            status = Status.WARMUP if moves.is_warming_up() else measured.status
+            calls = problem.passes.calls
             with committing(problem):
                 moves.apply(move)
                 batches.mark_used()
                 for table, found in counts:
                     table.recount(found, batches=None)
-                self.state, self.upper_error = state, measured.upper_error
-                if move.proposal:
-                    self.convergence = self.convergence.after(move.proposal, self.tol)
-                    status = self.convergence.status(measured)
+                vars(self).update(vars(twin))
         return StepReport(
             moves.progress.steps,
             *measured[:8],
@@ -83,11 +85,14 @@ class FullBatch:
         )
 
     def reopen(self) -> None:
-        """The problem has changed, so convergence must be shown again."""
-        self.convergence = Convergence(self.convergence.peak_slope)
+        """The problem has changed, so what was known of its answer no longer holds."""
 
     def save(self, problem: Problem) -> dict[str, Any]:
         return self.inner.save(problem, self.state or self.inner.init(problem))
+
+    def load(self, problem: Problem, saved: dict[str, Any] | None) -> None:
+        """None stands for a method that has not taken a step."""
+        self.state = saved and self.inner.load(problem, saved)
 
 
 def _count_keys(problem: Problem, batches: Batches) -> list[tuple[Keyed, Tensor]]:

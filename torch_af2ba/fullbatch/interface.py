@@ -19,8 +19,7 @@ class Measurement(NamedTuple):
 
     Attributes:
         decrease: The fall of the upper loss since the last step, if the two can be compared.
-        upper_error: How far `upper_loss` may be from its value at an exact z.
-        accurate: z and y are solved well enough for a small hypergradient to mean something.
+        is_stalled: The upper loss has hardly fallen since the last step.
     """
 
     upper_loss: float
@@ -33,8 +32,7 @@ class Measurement(NamedTuple):
     y_residual: float
     status: Status = Status.RUNNING
     decrease: float | None = None
-    upper_error: float = 0.0
-    accurate: bool = False
+    is_stalled: bool = False
 
 
 class AtZ(NamedTuple):

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch_af2ba.errors import check_count, check_real
 from torch_af2ba.fullbatch.algorithm import FullBatch
 from torch_af2ba.fullbatch.apart import Apart
-from torch_af2ba.fullbatch.budget import Budget
-from torch_af2ba.fullbatch.paired import Paired
+from torch_af2ba.fullbatch.measured_unit import MeasuredRule, MeasuredUnit
+from torch_af2ba.fullbatch.paired import Budget, Paired
+from torch_af2ba.fullbatch.two_phases import TwoPhases
 from torch_af2ba.options import Options
 from torch_af2ba.outer.adagrad_norm import AdaGradNormRule
 from torch_af2ba.outer.stochastic import Stochastic
@@ -33,7 +34,7 @@ class Published(NamedTuple):
     for_z: InnerSolver
     for_y: InnerSolver
     eps: float
-    a0: float
+    a0: float | str
     y0: Sequence[Tensor] | None
     sigma: float | None
     inner_tol: float | None
@@ -48,13 +49,18 @@ def choose(inner: object, options: Options) -> FullBatch | None:
     if (solver := LBFGS() if is_auto else as_solver(inner)) is None:
         return None
     budget = Budget.of(solver.step_budgets, options.max_inner_steps, bool(options.inner_tol))
-    return FullBatch(
-        "inner=auto" if is_auto else f"inner={type(solver).__name__}",
-        Paired(solver, budget, options.sigma, options.inner_tol),
-        options.outer or TrustRadius(),
-        options.outer or Stochastic(),
+    name = "inner=auto" if is_auto else f"inner={type(solver).__name__}"
+    paired = Paired(solver, budget, options.sigma, options.inner_tol)
+    if options.outer:
+        return FullBatch(name, paired, options.outer, options.outer, options.sigma)
+    return TwoPhases(
+        name,
+        paired,
+        TrustRadius(),
+        Stochastic(),
         options.sigma,
-        options.tol,
+        tol=options.tol,
+        max_inner_steps=options.max_inner_steps,
     )
 
 
@@ -66,10 +72,14 @@ def _as_published(given: Published, options: Options) -> FullBatch:
     limits = Limits(tolerance, check_count("max_inner_steps", given.max_inner_steps))
     y0 = None if given.y0 is None else [tensor.detach().clone() for tensor in given.y0]
     inner = Apart(given.for_z, given.for_y, sigma, limits, y0)
-    outer = options.outer or AdaGradNormRule(check_real("a0", given.a0))
     # This is rounded first, because 1 / (1/7)**2 is a hair above 49.
     steps = max(1, math.ceil(round(1 / eps**2, 6)))
-    return FullBatch(given.name, inner, outer, outer, sigma, options.tol, steps)
+    if given.a0 == "auto" and not options.outer:
+        return MeasuredUnit(given.name, inner, MeasuredRule(), MeasuredRule(), sigma, steps)
+    if isinstance(given.a0, str) and given.a0 != "auto":
+        raise ValueError(f'a0 must be "auto" or a number, got {given.a0!r}.')
+    outer = options.outer or AdaGradNormRule(check_real("a0", given.a0))
+    return FullBatch(given.name, inner, outer, outer, sigma, steps)
 
 
 def as_solver(name: object) -> InnerSolver | None:

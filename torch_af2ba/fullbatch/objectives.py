@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_af2ba.errors import NonFiniteError, non_finite
 from torch_af2ba.model import Gradients, Level, Pass, Problem
 from torch_af2ba.model.snapshot import Snapshot
-from torch_af2ba.solvers.interface import Move, Objective, P, Point
+from torch_af2ba.solvers.interface import Move, Point
 
 
 @dataclass(slots=True)
@@ -146,14 +146,6 @@ class Penalty(_Objective):
             raise self._failure(passes)
         of_losses = lower.hyper_grads, upper.hyper_grads, upper_gradient
         return PenaltyPoint(rows, weights, gradient, value, residual, size, move, *of_losses)
-
-
-def warm_start(objective: Objective[P], weights: Tensor, shift: Tensor) -> P:
-    """The point at weights + shift, or at the weights alone if the loss is not finite there."""
-    try:
-        return objective.evaluate(weights + shift)
-    except NonFiniteError:
-        return objective.evaluate(weights)
 
 
 def both_losses(problem: Problem, weights: Tensor) -> tuple[LossPoint, LossPoint]:

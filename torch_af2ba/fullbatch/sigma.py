@@ -1,8 +1,7 @@
 """The penalty parameter of the full-batch methods.
 
-The hypergradient's relative bias is about the larger of two ratios, both proportional to sigma: the
-curvature of sigma * f over that of g along y - z, and |y - z| / |z|. Rounding error grows as
-1 / sigma, so sigma should be as large as a chosen bias allows.
+The hypergradient's relative bias is about |y - z| / |z|, which is proportional to sigma. Rounding
+error grows as 1 / sigma, so sigma should be as large as a chosen bias allows.
 """
 
 from __future__ import annotations
@@ -17,13 +16,10 @@ from torch_af2ba.errors import NonFiniteError
 from torch_af2ba.fullbatch.objectives import LossPoint, OneLoss, both_losses
 from torch_af2ba.model import Problem
 
-# The bias aimed for while inner loops are at their shortest, and the least that is ever aimed for.
-_LOOSE_BIAS, TIGHT_BIAS = 0.05, 0.01
-# y - z should be this many units in the last place of z, and never fewer than the second number
-# unless that is more than the largest bias. Half precision is held at that.
-_USUAL_ULPS, _FEWEST_ULPS, _LARGEST_BIAS = 40, 300, 0.3
-# The pull on y should be this many times the rounding error in g's gradient.
-NOISE_MARGIN = 100
+# The bias aimed for. In half precision it is more, so that y - z is this many ulps of z.
+_BIAS, _ULPS, _LARGEST_BIAS = 0.05, 40, 0.3
+# A distance of fewer units in the last place of the weights is mostly rounding error.
+CLEAR_ULPS = 300
 # One measurement may be a poor one. Too large a sigma is the worse error, so it falls faster.
 _MOST_GROWTH, _MOST_SHRINK = 2.0, 0.1
 # A difference of gradients is taken over eps^(1/3), the usual length, and shortened if not finite.
@@ -69,34 +65,11 @@ def measure_scales(problem: Problem, z: Tensor) -> Scales:
     return Scales(curvature, curvature / upper_curvature, lower)
 
 
-def target_bias(effort: float, rounding: float) -> float:
-    """`effort` is the inner budget over its least. It grows when h no longer leads downhill."""
-    return max(_LOOSE_BIAS / effort, TIGHT_BIAS, min(_USUAL_ULPS * rounding, _LARGEST_BIAS))
+def target_bias(rounding: float) -> float:
+    return min(max(_BIAS, _ULPS * rounding), _LARGEST_BIAS)
 
 
-class Ratios(NamedTuple):
-    """What y - z says of sigma.
-
-    Attributes:
-        curvature: That of sigma * f over that of g, or 0 if it was not measured.
-        offset: |y - z| / |z|.
-        noise: The rounding error in g's gradient, over the pull on y.
-    """
-
-    curvature: float
-    offset: float
-    noise: float
-
-
-def sigma_factor(target: float, ratios: Ratios, rounding: float, flat: bool) -> float:
-    """What to multiply sigma by."""
-    if not 0 < ratios.offset < math.inf:
-        return 1.0
-    clear = max(
-        _FEWEST_ULPS * rounding / ratios.offset, 0.0 if flat else NOISE_MARGIN * ratios.noise
-    )
-    least = min(clear, _LARGEST_BIAS / ratios.offset)
-    bias = max(ratios.curvature, 0.0 if flat else ratios.offset)
-    wanted = target / bias if bias else math.inf
-    most = _MOST_GROWTH if ratios.curvature or least > 1 else 1.0
-    return min(max(wanted, min(least, 1.0) if flat else least, _MOST_SHRINK), most)
+def sigma_factor(excess: float, rounding: float) -> float:
+    """What to multiply sigma by. It grows only to keep y - z clear of rounding error."""
+    least = min(CLEAR_ULPS * rounding / target_bias(rounding), 1.0)
+    return min(max(min(1 / excess, 1.0), least / excess, _MOST_SHRINK), _MOST_GROWTH)

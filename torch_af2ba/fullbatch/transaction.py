@@ -14,7 +14,10 @@ from torch_af2ba.model.precision import full_float32
 def transaction(problem: Problem, batches: Batches) -> Iterator[None]:
     """Lends the model to the solvers. All is put back unless the block ends by `committing`."""
     problem.roles.check_trainable(may_freeze=False)
-    with problem.leaving_no_trace(batches, "changing") as passes, full_float32():
+    with (
+        problem.leaving_no_trace(batches, "changing") as passes,
+        full_float32(problem.space.device),
+    ):
         passes.borrow_weights()
         yield
 

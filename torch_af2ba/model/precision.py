@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -27,17 +27,33 @@ class Autocast:
 
 
 @contextmanager
-def full_float32() -> Iterator[None]:
-    """Turn TF32 and its kin off. A line search cannot work with ten bits that look like 23."""
+def full_float32(device: torch.device) -> Iterator[None]:
+    """Turn TF32 and its kin off. A line search cannot work with ten bits that look like 23.
+
+    torch has older flags for this and newer ones, and refuses to read an older one that disagrees
+    with the newer. So both are set, and a loss may go on using either.
+    """
     backends: Any = torch.backends
     cuda, cudnn, mkldnn = backends.cuda, backends.cudnn, backends.mkldnn
-    operations = [cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
-    reduced = [(op, op.fp32_precision) for op in operations]
-    reduced = [(op, setting) for op, setting in reduced if setting in ("tf32", "bf16")]
-    try:
-        for operation, _ in reduced:
-            operation.fp32_precision = "ieee"
+    operations = [cuda.matmul, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+    # cuDNN's first setting cannot be put back exactly, so it is left alone unless it matters.
+    operations += [cudnn.conv, cudnn.rnn] if device.type == "cuda" else []
+    with ExitStack() as undo:
+        if any(operation.fp32_precision in ("tf32", "bf16") for operation in operations):
+            # An operation shows its parent's setting if it has none, so the parents go first.
+            for owner in (backends, cudnn):
+                undo.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+                owner.fp32_precision = "none"
+            for operation in operations:
+                undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
+            with suppress(RuntimeError):  # The user has set only the newer flags.
+                undo.callback(
+                    torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
+                )
+            torch.set_float32_matmul_precision("highest")
+            if device.type == "cuda":
+                with suppress(RuntimeError):
+                    undo.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+                cudnn.allow_tf32 = False
+            mkldnn.conv.fp32_precision = mkldnn.rnn.fp32_precision = "ieee"
         yield
-    finally:
-        for operation, setting in reduced:
-            operation.fp32_precision = setting

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
 
@@ -70,11 +69,6 @@ class Space:
 
     def dot(self, left: Tensor, right: Tensor) -> float:
         return (self.products(left, right[None]) if self._ranks.sharded else left.dot(right)).item()
-
-    def shortened(self, vector: Tensor, most: float) -> Tensor:
-        """Cut a vector to a length, in place. One that is not finite becomes zero."""
-        length = math.sqrt(self.dot(vector, vector))
-        return vector.mul_(min(1.0, most / length)) if 0 < length < math.inf else vector.zero_()
 
     def gram(self, rows: Tensor) -> list[list[float]]:
         """All inner products among the rows, in one read from the device."""

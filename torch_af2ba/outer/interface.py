@@ -31,19 +31,9 @@ class Hyperparameter(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The next x.
-
-    Attributes:
-        slope: The norm of the projected hypergradient, from a rule that can tell convergence.
-        stuck: x has all but stopped.
-        accelerating: Moves are still far shorter than the curvature allows.
-        predicted: The decrease of f that h predicts for this move, before any constraint.
-    """
+    """The next x, and the decrease of f that h predicts for the move, before any constraint."""
 
     values: list[Tensor]
-    slope: float | None = None
-    stuck: bool = False
-    accelerating: bool = False
     predicted: float = 0.0
 
 

@@ -63,7 +63,7 @@ class Moves:
         """`decrease` is the fall of f since the last step, if that is known."""
         step = self.progress.steps + 1
         progress = self.progress._replace(steps=step)
-        pairs = zip(self._members(), h, strict=True)
+        pairs = zip(self.members(), h, strict=True)
         parts = [self._part(rule, x, group, grad) for (x, group), grad in pairs]
         if self.is_warming_up():
             return Move(progress, h, parts)
@@ -81,7 +81,7 @@ class Moves:
         values = move.proposal.values if move.proposal else [part.x for part, _ in move.parts]
         states = self._optimizer.state
         for (x, _), h, (part, index), value in zip(
-            self._members(), move.h, move.parts, values, strict=True
+            self.members(), move.h, move.parts, values, strict=True
         ):
             self._latest[x] = h
             if index is None:
@@ -109,7 +109,7 @@ class Moves:
         fresh |= {"pending": torch.zeros_like(x.detach())} if self._every > 1 else {}
         return fresh | {name: _copied(value, x) for name, value in self.held_state(x).items()}
 
-    def _members(self) -> list[tuple[Tensor, dict[str, Any]]]:
+    def members(self) -> list[tuple[Tensor, dict[str, Any]]]:
         return [(x, group) for group in self._optimizer.param_groups for x in group["params"]]
 
     def _period(self, step: int) -> int:

@@ -13,13 +13,15 @@ from torch_af2ba.solvers.interface import InnerSolver, Objective, P, Point, Solv
 # Steps at the level of rounding error that may fail to improve on the best before a loop gives up.
 _STALL_PATIENCE = 25
 # A step of this many units in the last place is no longer rounding error.
-_CLEAR_STEP = 100
+CLEAR_STEP = 100
 # A line search that averages more calls than this is at a kink, or has a wrong gradient.
 _MOST_CALLS_A_STEP = 3
 # Summing a loss costs about this many units in the last place, but never more than a share of it.
 _VALUE_ULPS, _MOST_VALUE_NOISE = 16, 0.01
 # Weights that grow by this factor and then overflow were running away.
 _RUNAWAY_GROWTH = 1e6
+# Weights that grow by this factor for no gain are following rounding error along a flat direction.
+_DRIFT = 1.5
 # A bounded loss falls by less than this share of its last fall, at some doubling of a ray.
 _STEADY_FALL = 0.9
 # An overflow on a ray shows a runaway only after so many doublings, or from so low a value.
@@ -44,7 +46,7 @@ def descend(
 ) -> Solution[P]:
     """Step until the residual is within tolerance, a stall or the cap."""
     first, best_residual, best_value, idle = point, point.residual, point.value, 0
-    spent = objective.evaluations
+    spent, best = objective.evaluations, point
     for steps in range(limits.steps):
         if point.residual <= limits.tolerance:
             return Solution(point, steps, Status.CONVERGED)
@@ -62,7 +64,10 @@ def descend(
         point, noise = after, value_noise(objective, point, after)
         improved = point.residual < best_residual or point.value < best_value - noise
         best_residual, best_value = min(best_residual, point.residual), min(best_value, point.value)
-        clear = _CLEAR_STEP * objective.rounding * max(point.size, 1.0)
+        best = point if improved else best
+        if point.size > _DRIFT * max(best.size, 1.0) and abs(point.value - best.value) <= noise:
+            return Solution(best, steps + 1, Status.INNER_STALLED)
+        clear = CLEAR_STEP * objective.rounding * max(point.size, 1.0)
         idle = 0 if improved or point.move is None or point.move.length > clear else idle + 1
         wasteful = objective.evaluations - spent > 2 * _STALL_PATIENCE + _MOST_CALLS_A_STEP * steps
         if wasteful or idle >= _STALL_PATIENCE + steps // 4:

@@ -83,12 +83,6 @@ class GradientDescent(InnerSolver):
             secant = None
         return after
 
-    def predict(self, point: Point, state: SolverState, space: Space) -> Tensor | None:
-        if point.move is None or "z_secant" not in state:
-            return None
-        step = _with_momentum(space, point.gradient, state["curvature"], point.move.rows)
-        return space.shortened(step, point.move.length)
-
     def save(self, state: SolverState, space: Space) -> SolverState:
         return {k: space.export(v) if k.endswith("secant") else v for k, v in state.items()}
 

@@ -111,10 +111,6 @@ class InnerSolver(ABC):
         """A copy of the state, for objectives that are close to the last ones."""
         return copy.deepcopy(state)
 
-    def predict(self, point: Point, state: SolverState, space: Space) -> Tensor | None:
-        """A further step from the end of a solve that is safe to take unchecked, if any."""
-        return None
-
     def save(self, state: SolverState, space: Space) -> SolverState:
         """A copy of the state as tensors and plain values."""
         return copy.deepcopy(state)

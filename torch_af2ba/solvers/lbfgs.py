@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from torch_af2ba.errors import check_count
 from torch_af2ba.model import Space
 from torch_af2ba.solvers.curvature_memory import FEW_WEIGHTS, CurvatureMemory
-from torch_af2ba.solvers.interface import InnerSolver, Objective, P, Point, SolverState
+from torch_af2ba.solvers.descent import CLEAR_STEP
+from torch_af2ba.solvers.interface import InnerSolver, Objective, P, SolverState
 from torch_af2ba.solvers.line_search import line_search
 
 # Nocedal and Wright find three to twenty pairs enough for one solve, and z and y share these.
@@ -53,31 +52,24 @@ class LBFGS(InnerSolver):
     def step(self, objective: Objective[P], point: P, state: SolverState) -> P | None:
         if point.residual == 0:
             return None
-        memory, calls = state["memory"], objective.evaluations
+        memory = state["memory"]
         found = line_search(objective, point, memory.apply(point.gradient))
         if found is None:
-            # Only rounding stops a fresh memory, but a stale one may point the wrong way.
+            # A stale memory may point the wrong way. But if rounding also stops a plain gradient
+            # step, the memory is not at fault, and the next solve will need it.
+            found = line_search(objective, point, memory.scale * point.gradient)
+            if found is None or found.move.length <= CLEAR_STEP * objective.rounding * found.size:
+                return None
             memory.clear()
-            found = line_search(objective, point, memory.apply(point.gradient))
-        if found is None:
-            return None
         move, rounding = found.move, objective.rounding
         aligned = move.slope_change > move.length * math.sqrt(move.squared_change * rounding) > 0
         if aligned and move.length > _MEASURABLE_STEP * rounding * found.size:
             memory.add(move.rows, move.slope_change)
             memory.scale = move.slope_change / move.squared_change
-        state["accepted_at_once"] = objective.evaluations == calls + 1
         return found
 
     def resume(self, state: SolverState) -> SolverState:
         return {"memory": state["memory"].copy()}
-
-    def predict(self, point: Point, state: SolverState, space: Space) -> Tensor | None:
-        """Only after a step that needed no search, and no longer than that step."""
-        if point.move is None or not state.get("accepted_at_once"):
-            return None
-        memory: CurvatureMemory = state["memory"]
-        return space.shortened(-memory.apply(point.gradient), point.move.length)
 
     def save(self, state: SolverState, space: Space) -> SolverState:
         memory: CurvatureMemory = state["memory"]

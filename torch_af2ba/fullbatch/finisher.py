@@ -1,0 +1,129 @@
+"""The second phase of the full-batch default: a quasi-Newton method on accurate estimates of phi.
+
+It takes no step that raises phi, and it alone says when a run is over.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_af2ba.fullbatch.accurate import Accurate, Estimate, Start
+from torch_af2ba.fullbatch.phi import FreeElements, Phi, Sample
+from torch_af2ba.fullbatch.quasi_newton import Model, line_search
+from torch_af2ba.fullbatch.survey import group_count, survey
+from torch_af2ba.outer.interface import Hyperparameter, OuterRule, Proposal
+from torch_af2ba.report import Status
+
+# A survey's moves change phi by this many times the least change that counts.
+_SURVEY_MARGIN = 10
+# A second estimate at this share of sigma has another bias and other rounding errors.
+_OTHER_SIGMA = 0.6
+
+
+class Finish(NamedTuple):
+    """What the finisher keeps from step to step.
+
+    Attributes:
+        first_value: phi where the run began, or None until the finisher has taken over.
+        sizes: How many free elements each tensor had when the model was made, if one has been.
+        floor: A predicted decrease up to this is no more than the error in h.
+        status: What the last survey found.
+    """
+
+    model: Model
+    first_value: float | None = None
+    sizes: tuple[int, ...] = ()
+    floor: float = 0.0
+    status: Status = Status.RUNNING
+
+    @staticmethod
+    def fresh(first_value: float | None = None) -> Finish:
+        return Finish(Model.diagonal(torch.zeros(0, device="cpu")), first_value)
+
+    def save(self) -> tuple[Any, ...]:
+        if self.first_value is None:
+            return ()
+        return tuple(self.model), self.first_value, self.sizes, self.floor, self.status.value
+
+    @staticmethod
+    def load(saved: tuple[Any, ...]) -> Finish:
+        if not saved:
+            return Finish.fresh()
+        tensors, first_value, sizes, floor, status = saved
+        model = Model(*(tensor.cpu() for tensor in tensors))
+        return Finish(model, first_value, sizes, floor, Status(status))
+
+
+class Finisher(OuterRule):
+    """One step from the x of `estimate`. Afterwards `state` and `start` are those for the next."""
+
+    def __init__(
+        self,
+        accurate: Accurate,
+        estimate: Estimate,
+        state: Finish,
+        free: FreeElements,
+        origin: Tensor,
+        tol: float,
+    ) -> None:
+        self._accurate, self._estimate, self._origin, self._tol = accurate, estimate, origin, tol
+        self._free, self.state, self.start = free, state, estimate.start
+        self._gained = max((state.first_value or 0.0) - estimate.value, 0.0)
+        # After a steep start the gain is huge, and with a constant in f the value is.
+        self._scale = min(self._gained, abs(estimate.value))
+
+    def propose(self, parts: Sequence[Hyperparameter], decrease: float | None) -> Proposal:
+        free = self._free
+        phi = Phi(self._accurate, free)
+        here = phi.sample(free.flatten(free.tensors), self._estimate)
+        model = self.state.model if self.state.sizes == free.sizes else None
+        found = model and self._descend(phi, here, model)
+        is_over = model and self.state.status is not Status.RUNNING
+        if not (found or is_over):
+            model, found = self._check(phi, here)
+        if found and model:
+            model, self.start = model.updated(here, found, group_count(len(here.x))), found.start
+            self.state = self.state._replace(model=model, status=Status.RUNNING)
+        return Proposal(free.values((found or here).x))
+
+    def _negligible(self) -> float:
+        return max(self._tol * self._scale, self.state.floor)
+
+    def _descend(self, phi: Phi, here: Sample, model: Model) -> Sample | None:
+        move, left = model.best_move(here.x, here.h, phi.free)
+        return line_search(phi, here, move) if left > self._negligible() else None
+
+    def _check(self, phi: Phi, here: Sample) -> tuple[Model, Sample | None]:
+        """Measure a new model and the error in h. If they lead nowhere lower, the run is over."""
+        sigma, y, spread = here.start
+        other = Start(_OTHER_SIGMA * sigma, y + _OTHER_SIGMA * spread, _OTHER_SIGMA * spread)
+        other_h = phi.free.flatten(self._accurate.estimate(other).h)
+        least = _SURVEY_MARGIN * max(self._tol * self._scale, here.noise)
+        model = survey(phi, here, self._origin, least)
+        move, left = model.best_move(here.x, here.h, phi.free)
+        other_move, other_left = model.best_move(here.x, other_h, phi.free)
+        floor = 2 * abs(float((move - other_move) @ (here.h - other_h)))
+        self.state = Finish(model, self.state.first_value, phi.free.sizes, floor)
+
+        found = line_search(phi, here, move) if left > self._negligible() else None
+        # The survey may have come upon a lower place than its model shows, beyond a plateau.
+        lowest = phi.lowest or here
+        if (found or here).value - lowest.value > max(
+            self._negligible(), here.noise + lowest.noise
+        ):
+            found = lowest
+        if not found:
+            left = max(left, other_left)
+            status = self._verdict(left + self._estimate.doubt, here)
+            self.state = self.state._replace(floor=max(floor, 2 * left), status=status)
+        return model, found
+
+    def _verdict(self, left: float, here: Sample) -> Status:
+        """No more can be gained. Rounding may hide a little more than `tol` allows."""
+        allowed = max(math.sqrt(self._tol) * self._scale, self._tol * self._gained, here.noise)
+        return Status.CONVERGED if left <= allowed else Status.IMPRECISE

@@ -1,0 +1,179 @@
+"""The full-batch default: cheap steps while they pay, and then the finisher."""
+
+from __future__ import annotations
+
+import copy
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_af2ba.errors import NonFiniteError
+from torch_af2ba.fullbatch.accurate import Accurate, Estimate, Start, Unsolved
+from torch_af2ba.fullbatch.algorithm import FullBatch
+from torch_af2ba.fullbatch.finisher import Finish, Finisher
+from torch_af2ba.fullbatch.interface import Measurement
+from torch_af2ba.fullbatch.objectives import OneLoss, keep, norm
+from torch_af2ba.fullbatch.paired import Paired
+from torch_af2ba.fullbatch.phi import FreeElements
+from torch_af2ba.fullbatch.transaction import is_repeatable
+from torch_af2ba.model import Problem
+from torch_af2ba.model.space import cloned
+from torch_af2ba.outer.interface import Proposal
+from torch_af2ba.outer.moves import Move, Moves, lr_of
+from torch_af2ba.report import Status
+from torch_af2ba.solvers.lbfgs import LBFGS
+
+# The finisher's work grows with the elements of x, so it waits for as many stalled steps, within
+# these bounds. A few steps with a higher upper loss than the first also end the wait.
+_FEWEST_STALLS, _MOST_STALLS, _WORSE_STEPS = 10, 30, 4
+# The cap on each of the finisher's solves. A network seldom meets their tolerance, so each failure
+# doubles the cap, and makes the wait four times as long.
+_FIRST_CAP = 1000
+# A sharded checkpoint of format 2 can fill only keys that it has. It has this one, which is free,
+# and it stores a tuple as one value, whatever that holds.
+_KEY = "next_look"
+
+
+class Watch(NamedTuple):
+    """How the run has gone.
+
+    Attributes:
+        origin: x at the first step, and `first_loss` the upper loss there.
+        waited: The share of the wait for the finisher that has passed.
+        failures: How often the finisher could not solve the inner problems.
+    """
+
+    origin: tuple[Tensor, ...] = ()
+    first_loss: float = 0.0
+    waited: float = 0.0
+    failures: int = 0
+
+
+@dataclass
+class TwoPhases(FullBatch):
+    """`max_inner_steps` is the user's.
+
+    The finisher keeps y, sigma and the solver's memory where the first phase does, so it holds no
+    copies of the weights of its own.
+    """
+
+    inner: Paired
+    tol: float = 0.0
+    max_inner_steps: int | None = None
+    watch: Watch = field(default_factory=Watch)
+    finish: Finish = field(default_factory=Finish.fresh)
+
+    def advance(self, problem: Problem, moves: Moves) -> tuple[Move, Measurement]:
+        can_move = any(lr_of(group) for _, group in moves.members()) and not moves.is_warming_up()
+        if problem.passes.batches.given or not can_move:
+            return super().advance(problem, moves)
+        weights = problem.space.read()
+        if self.finish.first_value is not None or round(self.watch.waited, 6) >= 1:
+            with suppress(Unsolved):
+                return self._finish(problem, moves, weights)
+            failures = self.watch.failures + 1
+            self.watch = self.watch._replace(waited=0.0, failures=failures)
+            self.finish = Finish.fresh()
+            problem.space.load(weights)
+        try:
+            move, measured = super().advance(problem, moves)
+        except NonFiniteError:
+            # The last move may have gone where a loss has no value, or g has no minimum.
+            if self.watch.origin and is_repeatable(problem):
+                with suppress(NonFiniteError, Unsolved):
+                    return self._finish(problem, moves, weights)
+            raise
+        self._take_note(problem, measured)
+        return move, measured
+
+    def _take_note(self, problem: Problem, measured: Measurement) -> None:
+        watch, hyperparams = self.watch, problem.roles.hyperparams
+        if not watch.origin:
+            self.watch = Watch(tuple(cloned(hyperparams)), measured.upper_loss)
+        elif measured.decrease is not None:
+            stalls = min(max(sum(x.numel() for x in hyperparams), _FEWEST_STALLS), _MOST_STALLS)
+            is_worse = measured.upper_loss > watch.first_loss
+            share = 1 / _WORSE_STEPS if is_worse else measured.is_stalled / stalls
+            self.watch = watch._replace(waited=watch.waited + share / 4**watch.failures)
+
+    def _finish(self, problem: Problem, moves: Moves, weights: Tensor) -> tuple[Move, Measurement]:
+        state, solver = self.state, self.inner.solver
+        cap = self.max_inner_steps or _FIRST_CAP * 2**self.watch.failures
+        # Gradient steps are too slow for accurate solves, and their state has no room for a memory.
+        lbfgs = solver if isinstance(solver, LBFGS) else LBFGS()
+        accurate = Accurate(problem, lbfgs, cap, self.sigma)
+        free = FreeElements(moves.members())
+        x, origin = free.flatten(free.tensors), free.project(free.flatten(self.watch.origin))
+        if self.finish.first_value is None:
+            x, estimate, finish = _better_start(accurate, free, weights, x, origin, state.merit)
+        else:
+            fresh = (
+                None
+                if lbfgs is solver
+                else lbfgs.init(problem.space, state.solver.get("curvature"))
+            )
+            accurate.memory, finish = fresh or lbfgs.resume(state.solver), self.finish
+            estimate = accurate.estimate(Start(state.sigma, weights + state.offset, 0 * weights))
+        finisher, z = Finisher(accurate, estimate, finish, free, origin, self.tol), estimate.z
+        with free.set_to(x):
+            move = moves.plan(finisher, estimate.h)
+            # A search takes NaN for a step too long, so this pass raises if it is now everywhere.
+            OneLoss(problem, "lower").evaluate(z.weights)
+        move = move._replace(proposal=move.proposal or Proposal(free.values(x)))
+        keep(problem, z.weights, z)
+        self.finish = finisher.state
+        state.sigma, state.offset = finisher.start.sigma, finisher.start.y - z.weights
+        state.solver = accurate.memory if lbfgs is solver else state.solver
+        return move, Measurement(
+            upper_loss=estimate.upper_loss,
+            lower_loss=z.value,
+            hypergradient_norm=norm(estimate.h),
+            sigma=estimate.sigma,
+            z_steps=accurate.steps["z"],
+            y_steps=accurate.steps["y"],
+            z_residual=z.residual,
+            y_residual=estimate.y.residual,
+            status=self.finish.status if self.tol else Status.RUNNING,
+        )
+
+    def reopen(self) -> None:
+        self.watch, self.finish = Watch(), Finish.fresh()
+
+    def save(self, problem: Problem) -> dict[str, Any]:
+        return super().save(problem) | {_KEY: copy.deepcopy((*self.watch, self.finish.save()))}
+
+    def load(self, problem: Problem, saved: dict[str, Any] | None) -> None:
+        super().load(problem, saved)
+        self.reopen()
+        if saved and saved.get(_KEY):
+            origin, *counts, finish = copy.deepcopy(saved[_KEY])
+            self.watch, self.finish = Watch(origin, *counts), Finish.load(finish)
+
+
+def _better_start(
+    accurate: Accurate,
+    free: FreeElements,
+    weights: Tensor,
+    x: Tensor,
+    origin: Tensor,
+    last_loss: float,
+) -> tuple[Tensor, Estimate, Finish]:
+    """Where the first phase has ended or where it began, whichever has the lower phi."""
+    found, failures = [], []
+    for place in (x, origin):
+        try:
+            with free.set_to(place):
+                estimate = accurate.estimate(accurate.start_from(weights))
+        except (NonFiniteError, Unsolved) as error:
+            failures.append(error)
+        else:
+            found.append((place, estimate, accurate.memory))
+    if not found:
+        raise failures[0]
+    first_value = found[-1][1].value
+    if found[0][0] is origin and isinstance(failures[0], Unsolved) and last_loss < first_value:
+        raise failures[0]  # x is hard to solve for, but that is no reason to give up its gain.
+    x, estimate, accurate.memory = min(found, key=lambda one: one[1].value)
+    return x, estimate, Finish.fresh(first_value)
