@@ -148,4 +148,4 @@ METHODS: dict[str, Callable[..., object]] = {
     method.__name__: method for method in (pooling, equal, fitted, doge, aioli, regmix, mixer)
 }
 # The rivals that have a step size, and the values that are tried on the tuning targets.
-STEPS = {"doge": (0.3, 1.0, 3.0, 10.0), "aioli": (0.1, 0.3, 1.0)}
+STEPS = {"doge": (0.3, 1.0, 3.0, 10.0, 30.0), "aioli": (0.1, 0.3, 1.0, 3.0)}

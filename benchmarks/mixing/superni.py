@@ -19,12 +19,12 @@ from torch_af2ba.integrations.transformers import learn_mixture
 # Both were chosen before any run, and nothing was tuned on them.
 TARGETS = ("task591_sciq_answer_generation", "task565_circa_answer_generation")
 METHODS = ("pooling", "fitted", "mixer")
-MODEL, STEPS, BATCH = "distilbert/distilgpt2", 100, 8
-_SOURCE_ROWS, _TRUSTED_ROWS, _TEST_ROWS, _MOST_WORDS = 200, 32, 200, 24
-_LR, _TUNING_RATE, _TUNING_EPOCHS = 3e-4, 0.3, 2
+MODEL, STEPS, BATCH = "distilbert/distilgpt2", 40, 8
+_SOURCE_ROWS, _TRUSTED_ROWS, _TEST_ROWS, _MOST_WORDS = 200, 32, 96, 20
+_LR, _TUNING_RATE, _TUNING_EPOCHS = 3e-4, 0.3, 1
 
 
-def load(folder: Path, target: str, seed: int) -> tuple[dict[str, Any], Any, Any]:
+def load(folder: Path, target: str, seed: int, tokenizer: Any) -> tuple[dict[str, Any], Any, Any]:
     """The sources, the trusted rows and the test rows. A task's name stands for its instruction."""
     table = pd.read_csv(folder / "superni/examples.csv.gz", keep_default_na=False)
     words = (table["input"] + " " + table["output"]).str.split().str.len()
@@ -36,7 +36,15 @@ def load(folder: Path, target: str, seed: int) -> tuple[dict[str, Any], Any, Any
     others = table[(table["source"] != target) & ~table["input"].isin(own["input"])]
 
     def rows(part: pd.DataFrame) -> Any:
-        return datasets.Dataset.from_dict(part[["prompt", "completion"]].to_dict("list"))
+        """The trainer could tokenise them, but would hash the tokenizer anew for each source."""
+        prompts, answers = (
+            tokenizer(list(part[side]))["input_ids"] for side in ("prompt", "completion")
+        )
+        pairs = [(p, [*a, tokenizer.eos_token_id]) for p, a in zip(prompts, answers, strict=True)]
+        labels = [[-100] * len(p) + a for p, a in pairs]
+        return datasets.Dataset.from_dict(
+            {"input_ids": [p + a for p, a in pairs], "labels": labels}
+        )
 
     groups = others.groupby("source")
     sources = {str(n): rows(part[:_SOURCE_ROWS]) for n, part in groups if len(part) >= _SOURCE_ROWS}
@@ -46,13 +54,13 @@ def load(folder: Path, target: str, seed: int) -> tuple[dict[str, Any], Any, Any
 def run(folder: Path, target: str, method: str, seed: int, device: torch.device) -> dict[str, Any]:
     """Train the last two blocks on the mixture, and then on the trusted rows."""
     datasets.disable_progress_bars()
-    sources, trusted, test = load(folder, target, seed)
     tokenizer = transformers.AutoTokenizer.from_pretrained(MODEL)
+    sources, trusted, test = load(folder, target, seed, tokenizer)
     model: Any = transformers.AutoModelForCausalLM.from_pretrained(MODEL, use_cache=False)
     model.requires_grad_(False).transformer.h[-2:].requires_grad_(True)
 
     def counts(rows: Any) -> torch.Tensor:
-        ids = tokenizer([row["prompt"] + row["completion"] for row in rows])["input_ids"]
+        ids = rows["input_ids"][:]
         return torch.tensor([i for row in ids for i in row]).bincount(minlength=len(tokenizer))
 
     options: dict[str, Any] = {} if method == "mixer" else {"overhead": 0}
@@ -67,7 +75,7 @@ def run(folder: Path, target: str, method: str, seed: int, device: torch.device)
                 output,
                 per_device_train_batch_size=BATCH,
                 gradient_checkpointing=False,
-                bf16=False,
+                bf16=True,
                 use_cpu=device.type == "cpu",
                 save_strategy="no",
                 disable_tqdm=True,

@@ -1,5 +1,6 @@
 import copy
 import io
+import re
 from itertools import islice
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
+from tests.launch import ROOT
 from tests.learning.mixing.problem import (
     WIDTH,
     Streamed,
@@ -71,3 +73,22 @@ def test_a_probe_leaves_no_trace():
         mixer.step()
         torch.testing.assert_close(traces(), before, rtol=0, atol=0)
     assert mixer.report().probes >= 2
+
+
+def test_a_warm_up_without_probes_does_not_make_them_rare():
+    mixer = build()
+    list(mixer.loader(200))
+    train(mixer, mixer.loader(60))
+    assert mixer.shares()["bad"] < 0.03
+
+
+def test_the_tutorial_drops_the_wrong_source_and_beats_pooling(tmp_path, monkeypatch):
+    pytest.importorskip("sklearn"), pytest.importorskip("pandas")
+    pytest.importorskip("matplotlib").use("agg")
+    page = (ROOT / "docs/tutorials/mix-sources.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names := {})
+    shares = names["mixer"].shares()
+    assert shares["shifted"] < 0.05 and min(shares["scans"], shares["photos"]) > 0.1
+    assert max(names["mixed_loss"], names["fixed_loss"]) < 0.7 * names["pooled_loss"]
+    assert (tmp_path / "shares.png").exists()

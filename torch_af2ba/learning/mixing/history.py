@@ -17,7 +17,7 @@ _GROWTH = 0.05
 _FEWEST_LEADING = 8
 # Successive probes share most of their direction, so they are not independent. The interval comes
 # from the means of this many stretches of the run, which nearly are: the method of batch means.
-_STRETCHES = 12
+_STRETCHES = 24
 # The chance that any source of a run is called helpful or harmful when none is.
 _FALSE_ALARMS = 0.05
 # A source's loss is a running mean over its last few probes.
@@ -68,13 +68,15 @@ class History:
         if not self._sums:
             return torch.full_like(self.rows, math.nan), torch.full_like(self.rows, math.inf)
         sums, visits = self._stretches().unbind(1)
-        means, seen = sums.sum(0) / visits.sum(0), (visits > 0).sum(0)
+        # Stretches of unequal weight are worth fewer of equal weight.
+        means, seen = sums.sum(0) / visits.sum(0), visits.sum(0) ** 2 / visits.square().sum(0)
         variances = (sums - visits * means).square().sum(0) / visits.sum(0) ** 2 * seen / (seen - 1)
         # Reading the same rows again says nothing new of where they came from.
         variances *= (self.rows / distinct_rows).clamp(min=1)
         tail = _FALSE_ALARMS / len(means)
-        factors = {count: student_quantile(tail, count - 1) for count in set(seen.tolist())}
-        widths = variances.sqrt() * means.new_tensor([factors[count] for count in seen.tolist()])
+        counts = seen.nan_to_num().round().long().tolist()
+        factors = {count: student_quantile(tail, count - 1) for count in set(counts)}
+        widths = variances.sqrt() * means.new_tensor([factors[count] for count in counts])
         return means, widths.nan_to_num(math.inf, math.inf)
 
     def _stretches(self) -> Tensor:

@@ -154,7 +154,10 @@ class DataMixer:
         batches, self._used_at_step = max(draws.used - self._used_at_step, 1), draws.used
         if not self._probe_batches:
             self._guess()
-            self._probe_batches = max(batches, -(-_FEWEST_PROBE_ROWS // self._batch_size))
+        # The first call may follow a whole warm-up, so the size stays open until a probe is made.
+        size = max(batches, -(-_FEWEST_PROBE_ROWS // self._batch_size))
+        if size != self._probe_batches and not self._history.probes:
+            self._probe_batches, self._gains = size, None
         self._unprobed += batches
         if self._unprobed < self._probe_batches or not self._overhead:
             return
