@@ -138,7 +138,8 @@ class Parts:
             if self.full_batch:
                 self.full_batch.state = None
         elif problem.refresh() and self.moves.progress.steps:
-            self.load(self.save())
+            # An optimizer that only the user steps is theirs to move.
+            self.load(self.save(with_optimizers=bool(training and training.steps)))
             if self.full_batch:
                 self.full_batch.reopen()
 
