@@ -17,6 +17,8 @@ from benchmarks.settings.runs import start_of
 from benchmarks.settings.tasks import STARTS, TASKS
 from benchmarks.store import PUBLISHED, Store
 
+_BUILT_IN = ("Digits", "Fashion")
+
 
 def measure(name: str, args: argparse.Namespace, known: dict[str, Any]) -> dict[str, Any]:
     """The rivals do not depend on this package, so their `known` results are used again."""
@@ -42,10 +44,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--afresh", action="store_true", help="run the rivals again too")
     parser.add_argument("--out", type=Path, help="a folder for the results")
     args = parser.parse_args(argv)
-    if not (args.quick or args.data):
-        parser.error("most tasks need --data; --quick runs without it")
+    if not (args.quick or args.data or all(name.startswith(_BUILT_IN) for name in args.tasks)):
+        parser.error("only the digits and Fashion-MNIST run without --data")
     torch.set_num_threads(1)
-    folder = args.out or (Path("outputs") if args.quick else PUBLISHED)
+    folder = args.out or (Path("outputs") if args.quick or args.device != "cpu" else PUBLISHED)
     results = {} if args.quick else Store(folder).read("settings").get("tasks", {})
     for name in args.tasks[:1] if args.quick else args.tasks:
         results[name] = measure(name, args, {} if args.afresh else results.get(name, {}))
