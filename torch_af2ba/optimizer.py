@@ -27,6 +27,7 @@ from torch_af2ba.minibatch.optimizers import OptimizerFactory, Optimizers
 from torch_af2ba.model import Batches, Loss
 from torch_af2ba.model.closures import deep_copy_with_functions
 from torch_af2ba.model.interrupts import uninterrupted
+from torch_af2ba.model.swapping import swapped
 from torch_af2ba.options import Options
 from torch_af2ba.outer.interface import OuterRule
 from torch_af2ba.outer.moves import lr_of
@@ -120,6 +121,7 @@ class BilevelOptimizer(Optimizer):
         for index, group in enumerate(self.param_groups):
             self._parts.add_settings(settings[index], index)
             self._admit(group)
+        self._parts.warn_if_only_settings()
 
     @classmethod
     def af2ba(
@@ -290,7 +292,9 @@ class BilevelOptimizer(Optimizer):
                 callbacks=[callbacks] if callable(callbacks) else list(callbacks),
                 restore_best=restore_best,
             )
-            result = loop.run(parts.problem, lambda: self.step(lower_batch=next(batches)), how)
+            # Nobody could catch the error of a bad trusted batch here, so it costs only its probe.
+            with swapped([] if full_batch else [(parts.training(), "skips_bad_probes", True)]):
+                result = loop.run(parts.problem, lambda: self.step(lower_batch=next(batches)), how)
         if full_batch is None:
             parts.probe.check_revisits()
         return result

@@ -16,8 +16,9 @@ _IGNORED_BY = {
     "a full-batch solver": ("overhead", "max_grad_norm"),
     "a minibatch step": _FULL_BATCH_ONLY,
     "probe(), which leaves the step to you": (*_FULL_BATCH_ONLY, "max_grad_norm", "grad_scaler"),
+    "only settings, which have a rule of their own": ("outer", "sigma"),
 }
-PUBLISHED, FULL_BATCH, MINIBATCH, PROBE = _IGNORED_BY
+PUBLISHED, FULL_BATCH, MINIBATCH, PROBE, ONLY_SETTINGS = _IGNORED_BY
 
 
 class Options(NamedTuple):

@@ -67,7 +67,8 @@ class Parts:
             warnings.warn(
                 f"The inner optimizer lacks {len(others)} trainable parameters, such as "
                 f"{problem.roles.describe(others[0])}. They get their gradients, for you to step, "
-                "but the hypergradient takes them for constants. Pass all optimizers as a list.",
+                "but the hypergradient takes them for constants. Pass all optimizers as a list, "
+                "or freeze what is not trained, such as a teacher.",
                 stacklevel=3,
             )
 
@@ -154,9 +155,13 @@ class Parts:
         if settings and not self._training:
             raise ValueError(_SETTINGS_NEED_MINIBATCHES)
         for setting in settings:
-            self.tuner.add(setting, group, as_optimizers(self._inner))
+            self.tuner.add(setting, group, as_optimizers(self._inner), self.moves.progress.steps)
             both = self.problem.roles.hyperparams and self.tuner.in_loss
             self.probe.schedule.pace = FOR_BOTH if both else FOR_SETTINGS
+
+    def warn_if_only_settings(self) -> None:
+        if not self.problem.roles.hyperparams:
+            self._use(options.ONLY_SETTINGS)
 
     def likely_rule(self) -> OuterRule:
         if self._is_minibatch() or not self.full_batch:

@@ -160,6 +160,22 @@ def test_set_up_is_never_half_undone(first_caller):
     assert torch.equal(layers[-1](inputs), SetsItselfUp()(inputs))
 
 
+def test_a_module_that_only_a_helper_function_calls_is_restored_too():
+    backbone, head = nn.BatchNorm1d(4).requires_grad_(False), TrainLoss(mlp())
+
+    def features(batch):
+        return backbone(batch[0]), *batch[1:]
+
+    optimizer = BilevelOptimizer(
+        lambda batch: TrustedLoss(head.model)(features(batch)),
+        lambda batch: head(features(batch)),
+        [head.mix],
+        upper_loader=trusted_loader(),
+    )
+    assert sum(bool(optimizer.probe(batches(step)["lower_batch"])) for step in range(5)) == 4
+    assert backbone.num_batches_tracked == 0
+
+
 class Operations(TorchDispatchMode):
     """Counts operations, and the elements of the dense tensors that they make."""
 

@@ -261,6 +261,33 @@ def test_a_bad_trusted_batch_is_passed_over_and_a_spent_generator_is_named():
         optimizer.step(lower_batch=batch)
 
 
+def test_solve_passes_over_a_bad_trusted_batch():
+    good, (optimizer, lower) = batches(0)["upper_batch"], bilevel(mlp(), inner=adam)
+    loaders = {"upper_loader": [good, (good[0] * torch.nan, good[1])]}
+    with pytest.warns(UserWarning, match="A probe was skipped"):
+        optimizer.solve(40, False, lower_loader=[batches(0)["lower_batch"]], **loaders)
+    assert lower.mix[0] > lower.mix[1]
+
+
+@pytest.mark.parametrize("bad_step", [0, 30])
+def test_a_bad_batch_does_not_reach_state_in_attributes(bad_step):
+    class Centring(nn.Module):
+        mean = 0.0
+
+        def forward(self, inputs):
+            self.mean = 0.9 * self.mean + 0.1 * inputs.mean().item()
+            return inputs - self.mean
+
+    optimizer, lower = bilevel(mlp(Centring()), inner=adam, overhead=0.01)
+    for step in range(bad_step):
+        optimizer.step(**batches(step))
+    inputs, *rest = batches(0)["lower_batch"]
+    for _ in range(3):
+        with pytest.raises(FloatingPointError):
+            optimizer.step(lower_batch=(inputs * torch.nan, *rest))
+    assert math.isfinite(lower.model[1].mean)
+
+
 def test_accumulated_parts_equal_the_whole_batch():
     model = mlp().double()
     (whole, of_whole), (parts, of_parts) = bilevel(copy.deepcopy(model)), bilevel(model)

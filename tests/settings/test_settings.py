@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import warnings
 from types import SimpleNamespace
 
 import pytest
@@ -14,16 +15,18 @@ from torch import nn
 
 from tests.supervised import assert_identical, batches, mlp, through_a_file
 from torch_af2ba import BilevelOptimizer, GroupWeights, Setting, TrainingLoss, ValidationLoss
-from torch_af2ba.settings.setting import LIMIT, position_of, value_at
+from torch_af2ba.settings.setting import position_of, value_at
 
 
 @given(st.floats(1e-6, 10), st.floats(1.01, 1e4), st.floats(0, 1), st.booleans())
 def test_positions_cover_the_range_and_nothing_else(low, ratio, share, log):
     value = min(low + share * low * (ratio - 1), low * ratio)
     setting = Setting({"size": value}, "size", low, low * ratio, log=log)
-    assert value_at(setting, position_of(setting)) == pytest.approx(value, rel=1e-6)
-    ends = [value_at(setting, position) for position in (-9, -LIMIT, LIMIT, 9)]
-    assert ends == pytest.approx([low, low, low * ratio, low * ratio], rel=1e-6)
+    ends = [value_at(setting, position) for position in (-9, 9)]
+    assert value_at(setting, position_of(setting)) == pytest.approx(
+        min(max(value, ends[0]), ends[1])
+    )
+    assert low < ends[0] < low + 0.003 * low * ratio and 0.97 * low * ratio < ends[1] < low * ratio
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -179,9 +182,69 @@ def test_attention_dropout_and_tensors_are_learned_together():
     assert len(setting.history) == 40 and mixture.shares()[1] < 0.2
 
 
+def test_a_detached_target_responds_to_the_setting_as_one_made_without_gradients_does():
+    ends = []
+    for detaching in (False, True):
+        torch.manual_seed(0)
+        model, teacher, config = mlp(), mlp(), {"temperature": 2.0}
+
+        def lower(batch, model=model, teacher=teacher, config=config, detaching=detaching):
+            with torch.set_grad_enabled(detaching):
+                target = (9 * teacher(batch[0]) / config["temperature"]).softmax(1).detach()
+            return F.cross_entropy(model(batch[0]), target)
+
+        setting = Setting(config, "temperature", 0, 9)
+        with warnings.catch_warnings(action="ignore"):
+            probing(model, [setting], 10, lower=lower, params=model.parameters())
+        ends.append(setting.value)
+    assert ends[0] == pytest.approx(ends[1]) != 2
+
+
+def test_no_value_is_tried_on_a_bound():
+    model, config, tried = mlp(), {"alpha": 0.01}, set()
+
+    def lower(batch):
+        tried.add(config["alpha"])
+        return (1 + config["alpha"]) * TrainingLoss(model)(batch)
+
+    probing(model, [Setting(config, "alpha", 0, 0.02)], lower=lower)
+    assert 0 < min(tried) < max(tried) < 0.02 and min(min(tried), 0.02 - max(tried)) < 1e-4
+
+
+def test_with_outer_every_all_settings_move_together():
+    model = mlp(nn.Dropout(0.2), nn.Dropout(0.2))
+    settings = [Setting(model[place], "p", 0, 0.5) for place in (1, 2)]
+    probing(model, settings, outer_every=10)
+    assert [[step for step, _ in one.history] for one in settings] == [[0, 10, 20, 30, 40]] * 2
+
+
+def test_a_setting_that_is_used_again_starts_a_new_history():
+    setting = Setting((model := mlp(nn.Dropout(0.2)))[1], "p", 0, 0.5)
+    probing(model, [setting])
+    assert len(probing(model, [setting], steps=5).report().history["Dropout.p"]) == 5
+
+
+def test_step_refuses_the_decay_of_an_optimizer_that_it_does_not_step():
+    setting = Setting(two_groups(model := mlp(), (0.1, 0.1)), "weight_decay", 0, 1)
+    with pytest.raises(ValueError, match="Pass that optimizer as inner="):
+        probing(model, [setting], steps=0).step(**batches(0))
+
+
+def test_a_partly_frozen_encoder_with_padding_can_be_judged():
+    class Encoder(nn.TransformerEncoder):
+        def forward(self, inputs):
+            padding = (torch.arange(2) == 1).expand(len(inputs), 2)
+            return super().forward(inputs.view(-1, 2, 4), src_key_padding_mask=padding).flatten(1)
+
+    model = mlp(Encoder(nn.TransformerEncoderLayer(4, 2, 8, batch_first=True), 2))
+    model[0].requires_grad_(False), model[1].layers[0].requires_grad_(False)
+    probing(model, [setting := Setting(model[1].layers[1].dropout, "p", 0, 0.5)], steps=3)
+    assert setting.value != 0.1
+
+
 def test_a_setting_without_effect_is_reported():
-    with pytest.warns(UserWarning, match="setting strength has no effect"):
-        probing(mlp(), [Setting({"strength": 0.1}, "strength", 0, 1)], steps=4)
+    with pytest.warns(UserWarning, match="setting strength has had no effect"):
+        probing(mlp(), [Setting({"strength": 0.1}, "strength", 0, 1)], steps=10)
 
 
 def test_a_setting_that_the_upper_loss_reads_is_reported():

@@ -14,10 +14,16 @@ _FIRST_TRIES = 3
 
 
 def probe_beside_loop(probe: Probe, batches: Batches) -> StepReport | None:
-    """Make a probe that is due. A NaN, or a trusted batch that raises, costs only this probe."""
-    finding: Finding | None = None
+    """Make a probe that is due, and count the user's step."""
+    finding = measure_or_skip(probe, batches)
+    probe.finish_step(finding, probed=True)
+    return None if finding is None else probe.report(finding)
+
+
+def measure_or_skip(probe: Probe, batches: Batches) -> Finding | None:
+    """A NaN, or a trusted batch that raises, costs only this probe."""
     try:
-        finding = probe.measure(batches)
+        return probe.measure(batches)
     except Exception as error:
         is_nan = isinstance(error, NonFiniteError)
         if not (is_nan or probe.failed_on_trusted) or probe.problem.ranks.abandoned:
@@ -29,5 +35,4 @@ def probe_beside_loop(probe: Probe, batches: Batches) -> StepReport | None:
                 raise
             cause = str(error).partition(", so the step was undone")[0]
             warnings.warn(f"A probe was skipped. {type(error).__name__}: {cause}", stacklevel=2)
-    probe.finish_step(finding, probed=True)
-    return None if finding is None else probe.report(finding)
+    return None

@@ -98,7 +98,7 @@ class Probe:
     """
 
     def __init__(self, problem: Problem, moves: Moves, tuner: Tuner, options: Options) -> None:
-        self.problem, self._moves, self._tuner = problem, moves, tuner
+        self.problem, self._moves, self.tuner = problem, moves, tuner
         self._sigma = options.sigma
         self.rule = options.outer or Stochastic()
         self.schedule, self._watch = Schedule(options.overhead, options.warmup), Watch()
@@ -114,7 +114,7 @@ class Probe:
     def is_due(self, batches: Batches) -> bool:
         """Until one has succeeded, a probe is always due. It waits if it has no trusted batch."""
         step, first = self._moves.progress.steps, not self.has_succeeded
-        urgent = self.schedule.overhead and (first or self._tuner.untried())
+        urgent = self.schedule.overhead and (first or (self.tuner.untried() and not self.failures))
         if not (urgent or self.schedule.is_due(step)):
             return False
         if not (ready := self.problem.can_evaluate_upper(batches)) and first:
@@ -139,17 +139,17 @@ class Probe:
                 )
             if surveyed:
                 problem.check_reads(upper, surveyed)
-                self._tuner.check_upper(upper, self._upper_value)
-            state, readings, slope = state._replace(offset=offset), self._tuner.decays(upper), None
+                self.tuner.check_upper(upper, self._upper_value)
+            state, readings, slope = state._replace(offset=offset), self.tuner.decays(upper), None
             if self._measures_sigma(state, upper):
                 slope = problem.space.inner_product(upper.grads, offset.tensors)
             upper.grads = []  # This makes room for the copy of z.
 
             h: list[Tensor] = []
             lower_loss, h_norm, counts = math.nan, 0.0, []
-            if self._tuner.in_loss:
-                reading, lower_loss = self._tuner.visit(
-                    offset.weight, partial(self._lower_at, state)
+            if self.tuner.in_loss:
+                reading, lower_loss = self.tuner.visit(
+                    offset.weight + self.failures, partial(self._lower_at, state)
                 )
                 readings.append(reading)
             if problem.roles.hyperparams:
@@ -185,12 +185,13 @@ class Probe:
             self._moves.count_step()
             return
         probes, latest = finding.state.offset.weight, finding.state.latest
+        is_held = self._moves.is_warming_up()
         with torch.no_grad(), uninterrupted():
             self.state = finding.state
             self._moves.apply(finding.move)
-            self._tuner.move(
-                finding.readings, finding.move.progress.steps, bool(finding.move.proposal)
-            )
+            self.tuner.take_in(finding.readings)
+            if finding.move.proposal or is_held:
+                self.tuner.move(finding.move.progress.steps, is_held)
             finding.batches.mark_used()
             # The sizes of the groups change their weights, so they stay for as long as x does.
             if finding.move.proposal and all(part.lr for part, _ in finding.move.parts):
@@ -283,16 +284,17 @@ class Probe:
     def _judging(self) -> list[Context]:
         """Settings are judged with dropout off. Tensors alone are, in the model's own mode."""
         modules = self.problem.side_effects.modules
-        return [as_it_will_be_used(modules)] if self._tuner.settings else []
+        return [as_it_will_be_used(modules)] if self.tuner.settings else []
 
     def _lower_at(self, state: ProbeState, times: float, setting: Context | None = None) -> Pass:
         """g at z + times * u: with its gradients in x, or its value with a setting changed."""
         problem, passes = self.problem, self.problem.passes
         state.offset.place(problem.space, passes.borrow_weights(), times)
-        if passes.detached:
-            passes.detached.rewind()
-        elif problem.detaches:
+        # Detached values are recorded by the first pass of each pair or triple, and then replayed.
+        if problem.detaches and (times > 0 if setting else times == 0):
             passes.detached = DetachedValues()
+        elif passes.detached:
+            passes.detached.rewind()
         if setting:
             return passes.evaluate("lower", weights=False, hyperparams=False, within=[setting])
         scale = self._loss_scale(state)

@@ -12,6 +12,7 @@ import torch
 from torch_af2ba.batches import copied
 from torch_af2ba.errors import NonFiniteError, non_finite
 from torch_af2ba.minibatch import optimizers
+from torch_af2ba.minibatch.beside import measure_or_skip
 from torch_af2ba.minibatch.learning_rate import LearningRate
 from torch_af2ba.minibatch.probe import Finding, Probe
 from torch_af2ba.model import Batches, Pass
@@ -36,7 +37,7 @@ class Training:
         self._probe, self._problem, self.inner = probe, probe.problem, inner
         self._max_norm, self._scaler = options.max_grad_norm, options.grad_scaler
         self._pass = TrainingPass(probe.problem, shares_model)
-        self.steps = 0
+        self.steps, self.skips_bad_probes = 0, False
         self.rate: LearningRate | None = None
 
     def step(self, batches: Batches, upper_weight: float = 0.0) -> StepReport:
@@ -45,12 +46,15 @@ class Training:
         stepped = self.inner.of(problem.roles)
         problem.roles.check_trainable(may_freeze=True)
         probed = not upper_weight and probe.is_due(batches)
-        # The probe comes after the training pass, so that it meets a model that has set itself up.
-        for_probe = batches._replace(lower=copied(batches.lower)) if probed else None
+        finding, postponed = None, None
+        if probed and self.steps:
+            finding = self._try_probe(batches)
+        elif probed:  # Many modules set themselves up in their first pass, so that comes first.
+            postponed = batches._replace(lower=copied(batches.lower))
         batches = problem.draw(batches) if upper_weight else batches._replace(trusted=None)
         rate = (self.rate or LearningRate.at(space)) if self.inner.is_default else None
         factor = rate.rate(self.steps) if rate else 1.0
-        with problem.leaving_no_trace(batches, "buffers") as passes:
+        with problem.leaving_no_trace(batches, "step") as passes:
             scale = self._scaler.scale(space.nan.new_ones(())) if self._scaler else None
             z, others = self._pass.run(upper_weight, scale)
             loss, norm, rate = self._read(z, rate)
@@ -65,8 +69,10 @@ class Training:
                 passes.draws = Draws(space.device)  # A plain loop goes on with fresh draws, too.
                 return probe.report(None, status=Status.OVERFLOW, **measured)
 
-            finding = self._try_probe(for_probe, z) if for_probe else None
-
+            if postponed:
+                # Compiled code and DDP may write the probe's gradients over these.
+                z.grads = [grad if grad is None else grad.clone() for grad in z.grads]
+                finding = self._try_probe(postponed)
             with passes.keeping():
                 self._update_weights(z, norm, factor if rate else None)
                 for param, grad in others.items():
@@ -92,13 +98,15 @@ class Training:
             rate = rate.after(space, evidence.totals, list(numbers))
         return loss, norm, rate
 
-    def _try_probe(self, batches: Batches, z: Pass) -> Finding | None:
-        # Compiled code and DDP may write the probe's gradients into the memory that holds these.
-        z.grads = [grad if grad is None else grad.clone() for grad in z.grads]
+    def _try_probe(self, batches: Batches) -> Finding | None:
+        self._probe.tuner.check_stepped(self.inner.built)
+        if self.skips_bad_probes:
+            return measure_or_skip(self._probe, batches)
         try:
             return self._probe.measure(batches)
         except NonFiniteError:
-            if self._probe.backs_off():
+            # With a scaler, a training batch that overflows skips the step and raises nothing.
+            if self._probe.backs_off() or (self._scaler and not self._probe.failed_on_trusted):
                 return None
             raise
 

@@ -26,6 +26,8 @@ def as_it_will_be_used(modules: Iterable[nn.Module]) -> AbstractContextManager[N
             changes += [(module, name, 0.0) for name in rates if "drop" in name]
         elif module.training and not isinstance(module, nn.modules.batchnorm._BatchNorm):
             changes.append((module, "training", False))
+        if isinstance(module, nn.TransformerEncoder):  # Nested tensors have no backward pass there.
+            changes.append((module, "use_nested_tensor", False))
         if isinstance(module, nn.CrossEntropyLoss):  # Both losses may share one criterion.
             changes.append((module, "label_smoothing", 0.0))
     return swapped(changes)

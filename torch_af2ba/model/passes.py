@@ -84,7 +84,7 @@ class Passes:
     def __init__(
         self, problem: Problem, batches: Batches, depth: Depth, autocast: Autocast
     ) -> None:
-        self._problem, self._thorough = problem, depth == "everything"
+        self._problem, self._depth = problem, depth
         self.batches, self.autocast = batches, autocast
         self.calls = {"upper": 0, "lower": 0, "gradient": 0}
         self.failure: Exception | None = None
@@ -100,7 +100,7 @@ class Passes:
         return self._weights
 
     def rewind(self, every_generator: bool = True) -> None:
-        self.snapshot.restore(self._thorough or self._problem.side_effects.in_attributes)
+        self.snapshot.restore(self._depth != "changing" or self._problem.side_effects.in_attributes)
         self.draws.rewind(every_generator)
 
     def undo(self) -> None:
@@ -219,7 +219,7 @@ class Passes:
         problem = self._problem
         problem.traits[level], problem.rounding = traits, max(problem.rounding, traits.rounding)
         if level == "lower" and traits.detaches:
-            checks.warn_of_detached_values(held_constant=self._thorough)
+            checks.warn_of_detached_values(held_constant=self._depth == "everything")
 
     def _gradients(self, level: Level, value: Tensor, leaves: Sequence[Tensor]) -> Gradients:
         """Where it can, this keeps clear of `.grad` and so of the hooks that users put there."""

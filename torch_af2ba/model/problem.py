@@ -80,7 +80,7 @@ class Problem:
         with torch.no_grad(), ExitStack() as contexts:
             autocast.lift(contexts)
             passes = self.passes = Passes(self, batches, depth, autocast)
-            if not self.traits and self.roles.has_strays():
+            if self._may_hide_modules(depth):
                 contexts.enter_context(self.side_effects.discovering(passes.snapshot))
             try:
                 yield passes
@@ -98,6 +98,14 @@ class Problem:
                     with uninterrupted():
                         self.ranks.reshard()
                         passes.undo()
+
+    def _may_hide_modules(self, depth: Depth) -> bool:
+        """A function can reach a module that nothing reveals, so its first passes are watched."""
+        if depth == "everything" and not (self.checked or self.is_compiled):
+            return not all(isinstance(loss, nn.Module) for loss in self.losses.values()) or (
+                self.roles.has_strays()
+            )
+        return not self.traits and self.roles.has_strays()
 
     @property
     def detaches(self) -> bool:

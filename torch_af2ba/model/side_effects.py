@@ -15,9 +15,10 @@ from torch_af2ba.model.closures import referenced_by
 from torch_af2ba.model.roles import Loss, Roles
 from torch_af2ba.model.snapshot import SMALL, Snapshot, generator_setter, is_array
 
-# How much of the modules' state a snapshot holds. A plain step guards its buffers, a full-batch
-# step whatever it has seen changing, and a probe everything, since it must leave no trace.
-Depth = Literal["buffers", "changing", "everything"]
+# How much of the modules' state a snapshot holds. A probe takes everything, since it must leave no
+# trace. A plain step takes the attributes only if a pass has been seen to change any, and a
+# full-batch step only if one has put a tensor there, so that counters of passes keep counting.
+Depth = Literal["buffers", "step", "changing", "everything"]
 
 # The first snapshot copies this many elements of large state, to learn what changes.
 _TRIAL_ELEMENTS = 1 << 24
@@ -45,12 +46,14 @@ class SideEffects:
         ]
         self._spare = max(sum(p.numel() for p in roles.params) // 2, _FEWEST_SPARE)
         self._changing: list[object] = []
-        self._tried = self.in_attributes = False
+        self._tried = self._keeps_state = self.in_attributes = False
 
     def snapshot(self, depth: Depth) -> Snapshot:
-        thorough, trial = depth == "everything", depth != "buffers" and not self._tried
+        thorough = depth == "everything"
+        trial = (thorough or depth == "changing") and not self._tried
         snapshot = Snapshot(_TRIAL_ELEMENTS if trial else self._spare * thorough)
-        attributes = thorough or trial or (depth == "changing" and self.in_attributes)
+        seen = self.in_attributes if depth == "changing" else self._keeps_state and depth == "step"
+        attributes = thorough or seen or (depth != "buffers" and not self._tried)
         for thing in self._changing:
             if attributes or isinstance(thing, Tensor):
                 snapshot.add_changing(thing)
@@ -74,7 +77,7 @@ class SideEffects:
                     id(b) for m in self.modules for b in m.buffers(False) if b.numel() <= SMALL
                 }
                 self._changing = [thing for thing in before.changed() if id(thing) not in small]
-                self._tried = True
+                self._tried, self._keeps_state = True, before.attributes_differ()
         for tensor, version in before.uncopied:
             if tensor._version != version and not any(tensor is t for t in self._changing):
                 self._changing.append(tensor)
@@ -94,9 +97,10 @@ class SideEffects:
             if module not in known:
                 known.add(module)
                 self.modules.append(module)
-                self._lower.append(module)
                 snapshot.add_buffers([module], math.inf)
-                snapshot.add_attributes([module])
+                if not isinstance(module, DistributedDataParallel):
+                    self._lower.append(module)
+                    snapshot.add_attributes([module])
 
         with nn.modules.module.register_module_forward_pre_hook(meet):
             yield

@@ -145,6 +145,9 @@ class Snapshot:
             if not (isinstance(now, list) and len(now) > len(before)) and _differ(now, before)
         ]
 
+    def attributes_differ(self) -> bool:
+        return any(_differ(*pair) for pair in (*self._attributes, *self._collections))
+
     def gained_tensors(self) -> bool:
         """Whether an attribute or a container now holds a tensor that it did not."""
 

@@ -42,9 +42,9 @@ class SettingsReport:
             (max(min(stop, last) - max(start, first), 0), value)
             for (start, value), (stop, _) in pairwise(points)
         ]
-        if not self._steps:
+        if not (total := sum(length for length, _ in spans)):
             return self.history[name][-1][1]
-        return sum(length * value for length, value in spans) / (last - first)
+        return sum(length * value for length, value in spans) / total
 
     def __repr__(self) -> str:
         width = max(map(len, ["setting", *self.history]))

@@ -13,11 +13,14 @@ class Memory(NamedTuple):
     Attributes:
         visits: How many hypergradients it has had, and `mean_square` their recent size.
         idle: How many visits have found no effect on the loss.
+        pending: How many steps wait for the next move, and `pending_sum` their total.
     """
 
     visits: int = 0
     mean_square: float = 0.0
     idle: int = 0
+    pending: int = 0
+    pending_sum: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,12 @@ class Rule:
     window: float = 10.0
     clip: float = 1.5
 
-    def step(self, memory: Memory, h: float) -> tuple[float, Memory]:
-        """The change in position, and the next memory."""
+    def after(self, memory: Memory, h: float) -> Memory:
         if not h:
-            return 0.0, memory._replace(idle=memory.idle + 1)
+            return memory._replace(idle=memory.idle + 1)
         visits = memory.visits + 1
         mean_square = memory.mean_square + (h * h - memory.mean_square) / min(visits, self.window)
         direction = min(max(h / (math.sqrt(mean_square) or abs(h)), -self.clip), self.clip)
         change = -self.length * direction / math.sqrt(1 + visits / self.fading)
-        return change, Memory(visits, mean_square, memory.idle)
+        pending = memory.pending + 1, memory.pending_sum + change
+        return Memory(visits, mean_square, memory.idle, *pending)

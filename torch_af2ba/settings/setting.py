@@ -13,10 +13,11 @@ from torch.optim import Optimizer
 
 from torch_af2ba.errors import check_real
 
-# A position runs from -LIMIT to LIMIT along a logistic curve, stretched so that it ends on the
-# bounds. Steps near a bound are then small, yet a setting that rests on one can come back.
-LIMIT = 3.0
-_EDGE = 1 / (1 + math.exp(LIMIT))
+# A position runs from -3 to 3 along a logistic curve, stretched so that it ends on the bounds.
+# Steps near a bound are then small, yet a setting that starts on one can leave it.
+_EDGE = 1 / (1 + math.exp(3))
+# No value is tried or learned on a bound itself, where a temperature or mixup's strength may be 0.
+_FURTHEST = 2.95
 
 
 class Setting:
@@ -59,6 +60,8 @@ class Setting:
                 f"The owners of {self.label} must start from one value, got {sorted(values)}. "
                 "Make them equal, or give each owner or parameter group a Setting of its own."
             )
+        for table in self._tables():  # An owner that cannot be changed must fail now, not later.
+            _write(table, name, _read(table, name))
         self.history: list[tuple[int, float]] = [(0, self.value)]
 
     @property
@@ -100,10 +103,10 @@ def position_of(setting: Setting) -> float:
 
 
 def value_at(setting: Setting, position: float) -> float:
+    position = min(max(position, -_FURTHEST), _FURTHEST)
     share = (1 / (1 + math.exp(-position)) - _EDGE) / (1 - 2 * _EDGE)
     low, high = setting.low, setting.high
-    value = low * (high / low) ** share if setting.log else low + (high - low) * share
-    return min(max(value, low), high)
+    return low * (high / low) ** share if setting.log else low + (high - low) * share
 
 
 @contextmanager

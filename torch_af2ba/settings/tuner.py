@@ -22,7 +22,6 @@ from torch_af2ba.model import Pass, Problem
 from torch_af2ba.outer.moves import lr_of
 from torch_af2ba.settings.rule import Memory, Rule
 from torch_af2ba.settings.setting import (
-    LIMIT,
     Setting,
     anchor,
     decayed_by,
@@ -32,8 +31,10 @@ from torch_af2ba.settings.setting import (
     value_at,
 )
 
-# A setting may leave one batch unchanged by chance, as the rate of stochastic depth can.
-_IDLE_VISITS = 3
+# A setting may leave a batch unchanged by chance, as one does that applies to only some batches.
+_IDLE_VISITS = 8
+# Two passes may differ by this share of the loss through rounding alone.
+_ROUNDING = 1e-6
 # A loss may differ by this share from pass to pass, since a GPU adds in no fixed order.
 _JITTER = 1e-4
 
@@ -65,7 +66,7 @@ class Tuner:
         self._warned: set[tuple[int, str]] = set()
         self._anchored = True
 
-    def add(self, setting: Setting, group: int, inner: list[Optimizer]) -> None:
+    def add(self, setting: Setting, group: int, inner: list[Optimizer], step: int) -> None:
         self._anchored &= anchor(setting, inner)
         if any(targets(setting) & targets(other) for other in self.settings):
             raise ValueError(f"Two settings hold {setting.label} of one owner. Leave one out.")
@@ -75,6 +76,7 @@ class Tuner:
             )
         self.in_loss += [] if decayed else [len(self.settings)]
         self.settings.append(setting)
+        setting.history = [(step, setting.value)]  # It may have served another optimizer.
         self.groups.append(group)
         self._memories.append(Memory())
 
@@ -98,10 +100,11 @@ class Tuner:
 
     def visit(self, turn: int, lower_at: LowerAt) -> tuple[Reading, float]:
         """Four forward passes for the setting whose turn it is. Also returns their mean loss."""
-        index = (self.untried() or [self.in_loss[turn % len(self.in_loss)]])[0]
+        turns = self.untried() or self.in_loss
+        index = turns[turn % len(turns)]
         setting, graphs = self.settings[index], _compiled_graphs()
         sides = [position_of(setting) + sign * self.rule.difference for sign in (1, -1)]
-        passes = [lower_at(times, trying(setting, side)) for times in (1, -1) for side in sides]
+        passes = [lower_at(times, trying(setting, side)) for side in sides for times in (1, -1)]
         self._problem.passes.average(passes)
         values = torch.stack([one.value for one in passes]).tolist()
         if not math.isfinite(sum(values)):
@@ -113,7 +116,19 @@ class Tuner:
                 "makes torch.compile compile again for each new value, until it gives up and runs "
                 "eagerly. Keep the code that reads it out of the compiled region, or leave it out.",
             )
-        return Reading(index, (values[0] - values[1]) - (values[2] - values[3])), sum(values) / 4
+        ahead, behind, loss = values[0] - values[2], values[1] - values[3], sum(values) / 4
+        responds = max(abs(ahead), abs(behind)) > _ROUNDING * abs(loss)
+        return Reading(index, ahead - behind if responds else 0.0), loss
+
+    def check_stepped(self, optimizers: Sequence[Optimizer]) -> None:
+        """For `step`: a decay does nothing unless its optimizer is one that trains the weights."""
+        stepped = {id(group) for optimizer in optimizers for group in optimizer.param_groups}
+        for setting in filter(decayed_by, self.settings):
+            if not all(table in stepped for table, _ in targets(setting)):
+                raise ValueError(
+                    f"{setting.label} belongs to an optimizer that step() does not use. Pass that "
+                    "optimizer as inner=."
+                )
 
     def check_upper(self, upper: Pass, evaluate: Callable[[Context], Pass]) -> None:
         """Warn if the upper loss reads a setting, since h has no term for that."""
@@ -136,23 +151,26 @@ class Tuner:
                 changes.enter_context(trying(setting, position - math.copysign(1, position)))
             yield
 
-    def move(self, readings: Sequence[Reading], step: int, is_due: bool) -> None:
+    def take_in(self, readings: Sequence[Reading]) -> None:
         for index, h in readings:
-            setting, memory = self.settings[index], self._memories[index]
-            change, memory = self.rule.step(memory, h)
-            self._memories[index] = memory
+            memory = self._memories[index] = self.rule.after(self._memories[index], h)
             if memory.idle == _IDLE_VISITS and not memory.visits and index in self.in_loss:
                 self._warn(
                     index,
-                    "has no effect on the lower loss, so it cannot be learned. Check its name, "
-                    "that the model is in training mode, and that the loss itself reads it, and "
-                    "not a loader's workers or a copy made earlier.",
+                    f"has had no effect on the lower loss in {_IDLE_VISITS} probes. Check its "
+                    "name, that the model is in training mode, and that the loss itself reads it, "
+                    "and not a loader's workers or a copy made earlier.",
                 )
+
+    def move(self, step: int, is_held: bool) -> None:
+        """Move each setting by the mean of its pending steps. A warm-up drops them instead."""
+        for index, (setting, memory) in enumerate(zip(self.settings, self._memories, strict=True)):
             lr = lr_of(self._optimizer.param_groups[self.groups[index]])
-            if is_due and lr * change:
-                position = min(max(position_of(setting) + lr * change, -LIMIT), LIMIT)
-                setting.value = value_at(setting, position)
+            if memory.pending and lr and not is_held:
+                change = lr * memory.pending_sum / memory.pending
+                setting.value = value_at(setting, position_of(setting) + change)
                 setting.history.append((step, setting.value))
+            self._memories[index] = memory._replace(pending=0, pending_sum=0.0)
 
     def _warn(self, index: int, problem: str) -> None:
         if (index, problem) not in self._warned:
@@ -187,9 +205,10 @@ class Tuner:
 
     def load(self, saved: Sequence[dict[str, Any]], with_values: bool) -> None:
         self._memories = [Memory(*(entry[name] for name in Memory._fields)) for entry in saved]
-        for setting, entry in zip(self.settings, saved, strict=True) if with_values else ():
-            setting.value = entry["value"]
+        for setting, entry in zip(self.settings, saved, strict=True):
             setting.history = list(zip(entry["steps"], entry["values"], strict=True))
+            if with_values:
+                setting.value = entry["value"]
 
 
 def _compiled_graphs() -> int:
