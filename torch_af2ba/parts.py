@@ -57,6 +57,7 @@ class Parts:
         self.moves = Moves(optimizer, given.warmup, given.outer_every)
         self.tuner, self._shares_model = Tuner(optimizer, problem), bool(held)
         self.probe = Probe(problem, self.moves, self.tuner, given)
+        self.probe.inner = source
         self._training = source and Training(self.probe, source, given, self._shares_model)
         self.saves_inner = True  # A framework that saves the inner optimizer itself turns it off.
         if not is_auto:

@@ -122,6 +122,21 @@ def test_a_decay_travels_five_units_either_way(start):
     assert abs(decay.log_decay.item()) < 0.5
 
 
+def test_x_stops_travelling_when_a_schedule_has_stopped_the_model():
+    travelled = []
+    for last_share in (1.0, 0.0):
+        w, x = nn.Parameter(torch.ones(1)), nn.Parameter(torch.zeros(1))
+        sgd = torch.optim.SGD([w], 1e-9)
+        torch.optim.lr_scheduler.LambdaLR(sgd, lambda _, share=last_share: share)
+        losses = (lambda w=w: w.square().sum(), lambda _, w=w, x=x: (w - x).square().sum())
+        optimizer = BilevelOptimizer(*losses, [x], inner=sgd, overhead=2)
+        for _ in range(100):
+            optimizer.probe(0)
+        travelled.append(-x.item())
+    adagrad = sum(0.12 / math.sqrt(visits + 10) for visits in range(1, 100))
+    assert travelled[0] > 5 * travelled[1] == pytest.approx(5 * adagrad, rel=0.01)
+
+
 def test_equally_good_sources_keep_about_equal_shares():
     model, mixture = mlp(), GroupWeights(4)
     losses = ValidationLoss(model), TrainingLoss(model, mixture)

@@ -56,6 +56,12 @@ class InnerOptimizers:
             self.built, self._factory = optimizers, None
         return self.built
 
+    def scheduled_share(self) -> float:
+        """The largest share of its first learning rate that a scheduler has left to any group."""
+        groups = [group for optimizer in self.built for group in optimizer.param_groups]
+        scheduled = (group for group in groups if group.get("initial_lr"))
+        return max((float(g["lr"] / g["initial_lr"]) for g in scheduled), default=1.0)
+
     def replace(self, given: Optimizers, roles: Roles) -> None:
         if not (optimizers := as_optimizers(given)):
             raise TypeError(f"inner_optimizer must be a torch optimizer or a list, got {given!r}.")

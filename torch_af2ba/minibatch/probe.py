@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from torch import Tensor
 
 from torch_af2ba.errors import non_finite
 from torch_af2ba.minibatch.offset import Offset, window_for
+from torch_af2ba.minibatch.optimizers import InnerOptimizers
 from torch_af2ba.minibatch.schedule import Schedule
 from torch_af2ba.minibatch.watch import REVISIT_PROBES, Watch
 from torch_af2ba.model import Batches, Pass, Problem
@@ -29,6 +31,7 @@ from torch_af2ba.model.keys import Keyed, listening
 from torch_af2ba.model.space import copy_all
 from torch_af2ba.options import Options
 from torch_af2ba.outer.hypergradient import hypergradient
+from torch_af2ba.outer.interface import OuterRule
 from torch_af2ba.outer.moves import Move, Moves
 from torch_af2ba.outer.stochastic import Stochastic
 from torch_af2ba.report import Status, StepReport
@@ -94,6 +97,7 @@ class Probe:
     Attributes:
         failed_on_trusted: The last probe failed while it drew or evaluated its trusted batch.
         failures: How many probes have been skipped.
+        inner: The optimizers of the weights, if they are known.
         window: How many probes u is averaged over, if not as many as suit the size of x.
     """
 
@@ -106,6 +110,7 @@ class Probe:
         self.failed_on_trusted = self._writes_weights = False
         self.failures = 0
         self.window: float | None = None
+        self.inner: InnerOptimizers | None = None
 
     @property
     def has_succeeded(self) -> bool:
@@ -157,7 +162,7 @@ class Probe:
                 counts = problem.count_keys(tables)
                 _spare_absent_keys(problem, h, counts)
                 lower_loss, h_norm = _read(upper, lower, h)
-            move = self._moves.plan(self.rule, h)
+            move = self._moves.plan(self._paced_rule(), h)
         sigma = self._sigma or state.sigma
         h_norm = math.hypot(h_norm, *(reading.h for reading in readings))
         latest = Latest(upper_loss, h_norm, sigma, sigma * upper_norm)
@@ -308,6 +313,15 @@ class Probe:
         roles = self.problem.roles
         matters = any(upper.reads()[len(roles.params) :]) or not self.rule.is_scale_free
         return bool(roles.hyperparams) and (matters or self.problem.detaches or not state.slope)
+
+    def _paced_rule(self) -> OuterRule:
+        """Once a schedule has halved the learning rate, the default's steady steps shrink with it.
+
+        The model then hardly responds, so the same signal would go on pushing x for ever.
+        """
+        if not (self.inner and isinstance(self.rule, Stochastic)):
+            return self.rule
+        return replace(self.rule, gain=self.rule.gain * min(2 * self.inner.scheduled_share(), 1.0))
 
     def _reach(self, state: ProbeState) -> float:
         if not (self._sigma and state.slope):

@@ -137,9 +137,7 @@ class Training:
             self._scaler.update()
 
     def warn_if_schedule_ended(self) -> None:
-        groups = [group for one in self.inner.of(self._problem.roles) for group in one.param_groups]
-        scheduled = [group for group in groups if "initial_lr" in group]
-        if scheduled and all(g["lr"] <= _SPENT_LR * g["initial_lr"] for g in scheduled):
+        if self.inner.scheduled_share() <= _SPENT_LR:
             warnings.warn(
                 "A schedule has left the inner optimizer's learning rate near 0, so refit() will "
                 "hardly change the model. Set `lr` in its param_groups first.",
