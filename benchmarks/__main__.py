@@ -1,4 +1,4 @@
-"""Time torch-af2ba against tuned bilevel libraries. docs/benchmarks.md explains the method."""
+"""Time torch-af2ba against tuned bilevel libraries. docs/results/full-batch-race.md has more."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from benchmarks import data, machine
 from benchmarks.claims import check_claims
 from benchmarks.ours import OURS
 from benchmarks.peers import PEERS
-from benchmarks.problem import Workload
+from benchmarks.problem import Trait, Workload
 from benchmarks.report import DOCS_PAGE, write_report, write_searches
 from benchmarks.stages import Contest
 from benchmarks.store import PUBLISHED, Store
@@ -59,12 +59,12 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError(f"--clock cpu cannot see the work of --device {args.device}.")
     if args.publish and args.quick:
         raise ValueError("--publish would put the times of --quick into the docs.")
-    if args.publish and args.stage != "search" and (args.tasks or args.methods):
-        raise ValueError("--publish needs the whole race. Leave out --tasks and --methods.")
 
 
 def _contest(args: argparse.Namespace) -> Contest:
     tasks = [TASKS[name] for name in dict.fromkeys(args.tasks or TASKS)]
+    if args.publish and args.stage != "search":
+        tasks = [task for task in tasks if Trait.FULL_BATCH in task.traits]
     methods = [METHODS[name] for name in dict.fromkeys(args.methods or METHODS)]
     images = cache(data.digits if args.quick else partial(data.fashion_mnist, args.data))
     workload = Workload(images, machine.find_device(args.device), args.quick)
@@ -84,7 +84,8 @@ def _run(args: argparse.Namespace) -> None:
     if args.stage in (None, "search", "race"):
         contest.search(again=args.stage == "search")
     if args.stage in (None, "race"):
-        contest.race(args.seeds or (2 if args.quick else 5), args.clock)
+        is_part = args.publish and bool(args.tasks or args.methods)
+        contest.race(args.seeds or (2 if args.quick else 5), args.clock, keep=is_part)
     if args.stage in (None, "claims"):
         contest.store.write("claims", check_claims(args.quick))
     if args.stage != "search":

@@ -59,11 +59,12 @@ class Method:
 
     Attributes:
         entry: "module:function". The function takes a problem, its task and a setting as keywords,
-            and steps for ever. It is loaded late, because its library may be missing.
+            and steps until it is done. It is loaded late, because its library may be missing.
         grid: The axes to search on a task.
         package: The distribution that it needs.
         needs: It enters only the tasks that have all of these.
         keeps_history: Its memory grows after the first steps.
+        patience: It gets this many times the task's budget. With more than 1 it runs one seed.
     """
 
     name: str
@@ -73,6 +74,7 @@ class Method:
     package: str | None = None
     needs: tuple[Trait, ...] = ()
     keeps_history: bool = False
+    patience: int = 1
 
     def load(self) -> Callable[..., Steps]:
         module, function = self.entry.split(":")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from benchmarks.method import Method, Steps
 from benchmarks.problem import Loss, Problem, Task, Trait
-from torch_af2ba import BilevelOptimizer
+from torch_af2ba import BilevelOptimizer, minimize
 
 # MixtureSampler's default: the part of the rows that is spread evenly.
 _FLOOR = 0.1
@@ -33,8 +34,8 @@ OURS = {
             "benchmarks.ours:adagrad_norm",
             needs=_FULL_BATCH,
         ),
-        Method("af2ba", "AF²BA", "benchmarks.ours:af2ba"),
-        Method("a2f2ba", "A²F²BA", "benchmarks.ours:a2f2ba"),
+        Method("af2ba", "AF²BA", "benchmarks.ours:af2ba", needs=_FULL_BATCH, patience=20),
+        Method("a2f2ba", "A²F²BA", "benchmarks.ours:a2f2ba", needs=_FULL_BATCH, patience=20),
     )
 }
 
@@ -82,11 +83,25 @@ def adagrad_norm(problem: Problem, task: Task) -> Steps:
 
 
 def af2ba(problem: Problem, task: Task) -> Steps:
-    yield from _steps(BilevelOptimizer.af2ba(*arguments(problem), eps=task.eps), problem)
+    yield from _published(BilevelOptimizer.af2ba, "adagrad-norm", problem, task.eps)
 
 
 def a2f2ba(problem: Problem, task: Task) -> Steps:
-    yield from _steps(BilevelOptimizer.a2f2ba(*arguments(problem), eps=task.eps), problem)
+    yield from _published(BilevelOptimizer.a2f2ba, "ac-gm", problem, task.eps)
+
+
+def _published(
+    make: Callable[..., BilevelOptimizer], solver: str, problem: Problem, eps: float
+) -> Steps:
+    """The prescribed steps, and then one solve of z to a tenth of their tolerance.
+
+    The theorem is about x. A z that is solved only to eps^2 has a clearly higher upper loss.
+    """
+    upper, lower, hyperparams = arguments(problem)
+    yield from islice(
+        _steps(make(upper, lower, hyperparams, eps=eps, a0="auto"), problem), round(eps**-2)
+    )
+    yield minimize(lower, problem.weights, solver=solver, tol=eps**2 / 10).gradient_calls
 
 
 def _steps(optimizer: BilevelOptimizer, problem: Problem) -> Steps:

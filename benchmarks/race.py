@@ -34,6 +34,8 @@ def race(
     for seed, target in enumerate(targets):
         first = seed * len(methods) // len(targets)
         for method in methods[first:] + methods[:first]:
+            if seed and method.patience > 1:
+                continue
             if seed < MISSES_TO_DROP or any(run["status"] == REACHED for run in runs[method]):
                 runs[method].append(
                     _run(method, settings[method], task, workload, seed, target, clock)
@@ -64,12 +66,12 @@ def _run(
     outcome = run_trial(
         method,
         setting,
-        task,
+        replace(task, seconds=method.patience * task.seconds),
         problem,
         target=target,
         clock=clock,
         at_target=lambda: extras.update(test_at_target=problem.test()),
-        run_on=seed == 0,
+        run_on=seed == 0 and method.patience == 1,
     )
     if seed == 0:
         extras.update(test_at_end=problem.test(), curve=outcome.curve)

@@ -46,8 +46,13 @@ class Contest:
                 tried = f"{len(record['tried'])} settings in {record['seconds']:.0f} s"
                 _log("search", task, method.name, record["best_runs"], tried, record["best"])
 
-    def race(self, seeds: int, clock: str) -> None:
-        results = {}
+    def race(self, seeds: int, clock: str, keep: bool = False) -> None:
+        """With `keep`, the stored results of other tasks and methods stay."""
+        stored = self.store.read("race") if keep else {}
+        results, record = stored.get("tasks", {}), self._machine(self.methods, clock)
+        if stored and stored["machine"]["processor"] != record["processor"]:
+            raise ValueError("The stored race ran on another processor. Run the whole of it.")
+        record["versions"] = stored.get("machine", {}).get("versions", {}) | record["versions"]
         for task in self.tasks:
             entered, skipped = self._entrants(task)
             searches, targets = self.store.reuse(f"search/{task.name}"), self._targets(task, seeds)
@@ -63,14 +68,14 @@ class Contest:
                 _log("race", task, name, entry["runs"])
                 if name in PEERS:
                     entry["search"] = {"seconds": searches[name]["seconds"]}
+            earlier = results.get(task.name, {})
             results[task.name] = {
                 "title": task.title,
                 "seconds": task.seconds,
                 "targets": targets,
-                "methods": entries,
-                "skipped": skipped,
+                "methods": earlier.get("methods", {}) | entries,
+                "skipped": earlier.get("skipped", {}) | skipped,
             }
-        record = self._machine(self.methods, clock)
         self.store.write(
             "race", {"machine": record, "quick": self.workload.quick, "tasks": results}
         )

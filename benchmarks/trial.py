@@ -126,7 +126,7 @@ def _points(
         deadline, loss = started + task.seconds - seconds, math.inf
         try:
             step_calls = next(steps)
-        except _OutOfTime:
+        except (_OutOfTime, StopIteration):
             step_calls = None
         except FloatingPointError:
             step_calls, loss = None, math.nan

@@ -2,6 +2,7 @@
 
 Half of the training labels are moved to another class. The model is linear, and every step sees all
 the rows. The rival needs no weights: it drops the rows that a model of the trusted rows disputes.
+--method af2ba or a2f2ba runs a published method, which has the convergence theorem but is slower.
 """
 
 import sys
@@ -15,6 +16,7 @@ from torch import Tensor, nn
 from torch_af2ba import BilevelOptimizer, RowWeights, ValidationLoss, minimize
 
 DECAY = 1e-3
+PUBLISHED = {"af2ba": BilevelOptimizer.af2ba, "a2f2ba": BilevelOptimizer.a2f2ba}
 
 
 class WeightedLoss(nn.Module):
@@ -39,7 +41,9 @@ def linear(inputs: Tensor, classes: int) -> nn.Module:
 
 
 def main() -> None:
-    args = support.start(support.flags(__doc__, images=True))
+    flags = support.flags(__doc__, images=True)
+    flags.add_argument("--method", choices=("default", *PUBLISHED), default="default")
+    args = support.start(flags)
     data = support.images(args)
     rows, classes = min(5000, len(data.train_labels) * 3 // 4), len(data.class_names)
     pixels, labels = (column[: 2 * rows].to(args.device) for column in data[:2])
@@ -52,8 +56,12 @@ def main() -> None:
 
     model = linear(inputs, classes)
     upper, lower = ValidationLoss(model, data=trusted), WeightedLoss(model, inputs, given)
-    optimizer = BilevelOptimizer(upper, lower, lower.weights.parameters())
-    optimizer.solve(max_steps=15)
+    if args.method == "default":
+        optimizer = BilevelOptimizer(upper, lower, lower.weights)
+        optimizer.solve(max_steps=15)
+    else:
+        optimizer = PUBLISHED[args.method](upper, lower, lower.weights, eps=0.1, a0="auto")
+        optimizer.solve()  # The paper prescribes 1 / eps^2 steps.
     trusted_weight = len(trusted[1]) / rows
     optimizer.refit(200, upper_weight=trusted_weight)  # The trusted rows are data too.
     weights = lower.weights().detach()

@@ -80,7 +80,7 @@ class BilevelOptimizer(Optimizer):
         sigma: The penalty parameter. Measured by default.
         tol: Full batch: converged once the decrease that is left is this share of that gained.
         inner_tol: Full batch: an inner loop cuts its residual to this share before it may stop.
-        max_inner_steps: Full batch: the cap on inner steps in one outer step.
+        max_inner_steps: Full batch: the cap on the steps of an inner solve.
         warmup: How many steps train the model before x moves.
         outer_every: Move x at most once in this many steps, by the mean of their hypergradients.
         max_grad_norm: For `step` with minibatches: clips the norm of the weights' gradient.

@@ -48,9 +48,8 @@ _MESSAGES = {
         "at a kink of the loss. Loosen the tolerance or use float64."
     ),
     Status.IMPRECISE: (
-        "Rounding error, or a kink in the lower loss, keeps the inner problems from being solved, "
-        "so x may be far from the best. solve() has kept the best x that it saw. Use float64, or "
-        "rescale the inputs so that the lower problem is better conditioned."
+        "No lower x was found, but rounding error or a kink in the lower loss hides whether there "
+        "is one. Use float64, or rescale the inputs to condition the lower problem better."
     ),
 }
 
@@ -106,7 +105,8 @@ class StepReport:
 class SolveResult:
     """A run of `solve()`.
 
-    `best` is the step with the smallest hypergradient norm, or with minibatches the last.
+    `best` is the step with the smallest hypergradient norm. With minibatches, and after
+    `CONVERGED` or `IMPRECISE`, it is the last.
     """
 
     status: Status

@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.report import searches, tables
 from benchmarks.store import Store
 
-DOCS_PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
+DOCS_PAGE = Path(__file__).parents[2] / "docs" / "results" / "full-batch-race.md"
 
 
 def write_report(store: Store, page: Path | None = None) -> Path:

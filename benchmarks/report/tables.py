@@ -59,7 +59,7 @@ def _other_modes(race: Record) -> str:
 
     def cell(task: Record, peer: Record, name: str) -> str:
         entry = task["methods"].get(name)
-        return speed_up(entry, peer, task["seconds"]) if entry else "not run"
+        return speed_up(entry, peer, OURS[name].patience * task["seconds"]) if entry else "not run"
 
     rows = ([task["title"], *(cell(task, peer, name) for name in titles)] for task, peer in raced)
     return paragraphs(
@@ -73,7 +73,8 @@ def speed_up(ours: Record, peer: Record, budget: float) -> str:
     mine, theirs = figures.median_seconds(ours), figures.median_seconds(peer)
     if math.isinf(mine):
         return _NOTHING if math.isinf(theirs) else f"< {theirs / budget:.2f}×"
-    return f"> {budget / mine:.2f}×" if math.isinf(theirs) else f"{theirs / mine:.2f}×"
+    ratio = theirs / mine
+    return f"> {budget / mine:.2f}×" if math.isinf(theirs) else f"{ratio:.{2 + (ratio < 0.1)}f}×"
 
 
 def tasks(race: Record) -> str:

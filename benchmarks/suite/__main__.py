@@ -33,9 +33,9 @@ _NAME = "problem-suite"
 # The solver, the precision, and how many problems of each family.
 _DRAWS = (
     ("lbfgs", "float32", 53),
-    ("lbfgs", "float64", 8),
-    ("ac-gm", "float32", 6),
-    ("adagrad-norm", "float32", 6),
+    ("lbfgs", "float64", 4),
+    ("ac-gm", "float32", 4),
+    ("adagrad-norm", "float32", 4),
 )
 # A race that takes this many calls, three times the usual, counts as taking that many.
 _RACES = {"linear": 170, "decay": 70, "pl": 270}

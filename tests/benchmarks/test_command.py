@@ -51,7 +51,6 @@ def test_a_method_steps_on_every_task(name, workload):
         ("--device mps", "--device mps is not available"),
         ("--device cuda --clock cpu", "cannot see the work"),
         ("--publish --quick", "times of --quick"),
-        ("race --publish --tasks pl", "needs the whole race"),
         ("--seeds 0", "above 0"),
         ("report", "holds no results"),
         ("race --tasks mlp --methods default --data absent", "holds no train-images"),

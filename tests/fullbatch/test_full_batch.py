@@ -59,7 +59,7 @@ def test_where_float32_cannot_solve_a_problem_the_status_says_so_and_float64_can
     optimizer, lower = build(problem)
     result = optimizer.solve(progress=False)
     assert result.status is Status.IMPRECISE and "float64" in result.message
-    assert result.best is result.history[-1] and problem.gap_left(lower.x) <= 1
+    assert result.best is result.history[-1]
     optimizer, lower = build(problem, torch.float64)
     optimizer.solve(progress=False)
     assert problem.gap_left(lower.x) < 0.01

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,7 +32,7 @@ from torch_af2ba.model import Problem
 from torch_af2ba.outer.hypergradient import hypergradient
 from torch_af2ba.report import Status
 from torch_af2ba.solvers.descent import Limits, check_bounded, descend
-from torch_af2ba.solvers.interface import Objective, P, SolverState
+from torch_af2ba.solvers.interface import Objective, P, Point, SolverState
 from torch_af2ba.solvers.lbfgs import LBFGS
 
 # Sigma starts at a bias of a fifth, and twenty cuts to a third span the range of float64.
@@ -42,7 +43,9 @@ _TO_END = _CUT / (_CUT - 1)
 # share a capped solve will do. Above the second, rounding leaves no room for a smaller sigma.
 _USABLE_RESIDUAL, _DROWNING_RESIDUAL = 0.03, 0.3
 # Residuals are magnified by this much to be solved for, which needs few steps and little accuracy.
-_MAGNIFICATION, _REFINING_STEPS = 1e3, 30
+_MAGNIFICATION = 1e3
+# A solve below the level of rounding error either succeeds soon, or wanders.
+_POLISHING_STEPS = 30
 
 
 class Unsolved(Exception):
@@ -64,6 +67,7 @@ class Estimate(NamedTuple):
         noise: How far `value` may be off through rounding.
         doubt: A decrease that h may miss, because rounding or a kink spoiled it, or else 0.
         start: Where to begin for an x nearby.
+        is_blind: The residuals exceed the pull, so h has no correct digit.
     """
 
     value: float
@@ -75,6 +79,7 @@ class Estimate(NamedTuple):
     upper_loss: float
     sigma: float
     start: Start
+    is_blind: bool = False
 
 
 class Accurate:
@@ -102,10 +107,14 @@ class Accurate:
     def start_from(self, weights: Tensor) -> Start:
         """Forget all that was learned, and solve z from these weights."""
         problem, lower = self._problem, OneLoss(self._problem, "lower")
-        curvature, _, first = measure_scales(problem, weights)
-        self.memory = self._solver.init(problem.space, curvature)
+        self._scales = measure_scales(problem, weights)
+        self.memory, first = (
+            self._solver.init(problem.space, self._scales.curvature),
+            self._scales.lower,
+        )
         z = self._solve(lower, first, self._bend * first.residual)
-        check_bounded(lower, z, z.weights - weights)
+        if z.residual > self._floor(z):
+            check_bounded(lower, z, z.weights - weights)
         self._scales = measure_scales(problem, z.weights)
         return Start(_FIRST_BIAS * self._scales.unit_sigma, z.weights, torch.zeros_like(weights))
 
@@ -134,7 +143,7 @@ class Accurate:
             scales = self._scales_at(z)
             doubt += upper.residual**2 / (2 * scales.curvature / scales.unit_sigma)
         noise = 4 * self._problem.rounding * abs(value) + abs(line.correction)
-        return Estimate(value, h, noise, doubt, z, fine, upper.value, sigma, following)
+        return Estimate(value, h, noise, doubt, z, fine, upper.value, sigma, following, error > 1)
 
     def _penalty_function(self, sigma: float, weights: Tensor) -> Estimate:
         y, lower = self._solve_y(sigma, weights), OneLoss(self._problem, "lower")
@@ -161,7 +170,7 @@ class Accurate:
         """Solve z from the end of the line, and measure the bend."""
         problem, lower = self._problem, OneLoss(self._problem, "lower")
         end = lower.evaluate(coarse.weights.lerp(fine.weights, _TO_END))
-        z = self._solve(lower, end, self._pull(sigma / _CUT, fine))
+        z, rival = self._solve_z(end, self._pull(sigma / _CUT, fine), coarse)
         upper = OneLoss(problem, "upper").evaluate(z.weights)
         ways = [end.weights - z.weights, fine.weights - z.weights, coarse.weights - end.weights]
         slopes = [upper.gradient, end.gradient - z.gradient, z.gradient]
@@ -182,7 +191,7 @@ class Accurate:
             is_drowned=is_short or noise > _DROWNING_RESIDUAL,
             may_grow=2 * _CUT * bend < self._bend or _CUT * math.sqrt(offset[1]) <= clear,
             correction=offset[5] * _CUT / sigma,
-            doubt=abs(miss[3]) if is_wrong else 0.0,
+            doubt=abs(miss[3]) * is_wrong + (0.0 if rival is None else abs(rival - upper.value)),
         )
 
     def _refined(
@@ -204,7 +213,7 @@ class Accurate:
         )
         try:
             first = objective.evaluate(z.weights)
-            limits = Limits(_USABLE_RESIDUAL * first.residual, _REFINING_STEPS)
+            limits = Limits(_USABLE_RESIDUAL * first.residual, _POLISHING_STEPS)
             y = descend(self._solver, memory, objective, first, limits).point
         except FloatingPointError:  # The residual has a part along g's minimisers.
             return h, line.noise
@@ -220,7 +229,7 @@ class Accurate:
         finite_norm(h, y)
         return h
 
-    def _scales_at(self, z: LossPoint) -> Scales:
+    def _scales_at(self, z: Point) -> Scales:
         """They are measured once, since they change slowly and only set bounds."""
         self._scales = self._scales or measure_scales(self._problem, z.weights)
         return self._scales
@@ -233,15 +242,55 @@ class Accurate:
         objective = Penalty(self._problem, sigma)
         y, pull = objective.evaluate(weights), math.inf
         while _CUT * (now := self._pull(sigma, y)) < pull:
-            y, pull = self._solve(objective, y, now), now
+            y, pull = self._polish(objective, self._solve(objective, y, now), now), now
         return y
 
+    def _solve_z(
+        self, end: LossPoint, pull: float, y: PenaltyPoint
+    ) -> tuple[LossPoint, float | None]:
+        """z, and f at another that rounding leaves as likely, if there is one.
+
+        A slope as small as rounding error that leads far away is probably a flat direction of g,
+        tilted by rounding. z then stays, and the solver forgets what it saw on the way.
+        """
+        problem, lower, kept = self._problem, OneLoss(self._problem, "lower"), self.memory
+        self.memory, far = self._solver.resume(kept), None
+        try:
+            near = self._solve(lower, end, pull)
+            with suppress(UnboundedError):
+                far = self._polish(lower, near, pull)
+        finally:
+            self.memory = kept
+        if far is None:
+            return near, None
+        ways = problem.space.gram(
+            torch.stack([far.weights - near.weights, y.weights - end.weights])
+        )
+        if ways[0][0] <= max(_CUT**2 * ways[1][1], problem.rounding * near.size**2):
+            return far, None
+        return near, OneLoss(problem, "upper").evaluate(far.weights).value
+
+    def _tolerance(self, pull: float) -> float:
+        return self._bend**2 / 4 * pull
+
+    def _floor(self, z: Point) -> float:
+        """A residual that rounding alone may cause."""
+        return 4 * self._problem.rounding * self._scales_at(z).curvature * z.size
+
     def _solve(self, objective: Objective[P], point: P, pull: float) -> P:
-        limits = Limits(self._bend**2 / 4 * pull, self._max_steps)
+        """As far as the tolerance, or the level of rounding error if that comes first."""
+        limits = Limits(max(self._tolerance(pull), self._floor(point)), self._max_steps)
         point, steps, status = descend(self._solver, self.memory, objective, point, limits)
         self.steps[objective.copy] += steps
         if status is Status.INNER_CAP and point.residual > _USABLE_RESIDUAL * pull:
             self.give_up()
+        return point
+
+    def _polish(self, objective: Objective[P], point: P, pull: float) -> P:
+        """A little further, since the level of rounding error is only an upper bound."""
+        limits = Limits(self._tolerance(pull), min(_POLISHING_STEPS, self._max_steps))
+        point, steps, _ = descend(self._solver, self.memory, objective, point, limits)
+        self.steps[objective.copy] += steps
         return point
 
     def give_up(self) -> None:

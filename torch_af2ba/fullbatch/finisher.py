@@ -23,6 +23,8 @@ from torch_af2ba.report import Status
 _SURVEY_MARGIN = 10
 # A second estimate at this share of sigma has another bias and other rounding errors.
 _OTHER_SIGMA = 0.6
+# If h is all error while this share of the gain may be left, a search would be long and useless.
+_HOPELESS_DOUBT = 0.01
 
 
 class Finish(NamedTuple):
@@ -31,7 +33,7 @@ class Finish(NamedTuple):
     Attributes:
         first_value: phi where the run began, or None until the finisher has taken over.
         sizes: How many free elements each tensor had when the model was made, if one has been.
-        floor: A predicted decrease up to this is no more than the error in h.
+        floor: A predicted decrease up to this is no more than the error in phi or h.
         status: What the last survey found.
     """
 
@@ -81,6 +83,9 @@ class Finisher(OuterRule):
         free = self._free
         phi = Phi(self._accurate, free)
         here = phi.sample(free.flatten(free.tensors), self._estimate)
+        if self._estimate.is_blind and self._estimate.doubt > _HOPELESS_DOUBT * self._gained:
+            self.state = self.state._replace(sizes=(), status=Status.IMPRECISE)
+            return Proposal(free.values(here.x))
         model = self.state.model if self.state.sizes == free.sizes else None
         found = model and self._descend(phi, here, model)
         is_over = model and self.state.status is not Status.RUNNING
@@ -101,13 +106,14 @@ class Finisher(OuterRule):
     def _check(self, phi: Phi, here: Sample) -> tuple[Model, Sample | None]:
         """Measure a new model and the error in h. If they lead nowhere lower, the run is over."""
         sigma, y, spread = here.start
-        other = Start(_OTHER_SIGMA * sigma, y + _OTHER_SIGMA * spread, _OTHER_SIGMA * spread)
-        other_h = phi.free.flatten(self._accurate.estimate(other).h)
+        start = Start(_OTHER_SIGMA * sigma, y + _OTHER_SIGMA * spread, _OTHER_SIGMA * spread)
+        other = phi.sample(here.x, self._accurate.estimate(start))
         least = _SURVEY_MARGIN * max(self._tol * self._scale, here.noise)
         model = survey(phi, here, self._origin, least)
         move, left = model.best_move(here.x, here.h, phi.free)
-        other_move, other_left = model.best_move(here.x, other_h, phi.free)
-        floor = 2 * abs(float((move - other_move) @ (here.h - other_h)))
+        other_move, other_left = model.best_move(here.x, other.h, phi.free)
+        floor = 2 * abs(float((move - other_move) @ (here.h - other.h)))
+        floor = max(floor, abs(here.value - other.value))
         self.state = Finish(model, self.state.first_value, phi.free.sizes, floor)
 
         found = line_search(phi, here, move) if left > self._negligible() else None
