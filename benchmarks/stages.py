@@ -69,12 +69,15 @@ class Contest:
                 if name in PEERS:
                     entry["search"] = {"seconds": searches[name]["seconds"]}
             earlier = results.get(task.name, {})
+            entries = earlier.get("methods", {}) | entries
+            skipped = earlier.get("skipped", {}) | skipped
+            raced = {entry["title"] for entry in entries.values()}
             results[task.name] = {
                 "title": task.title,
                 "seconds": task.seconds,
                 "targets": targets,
-                "methods": earlier.get("methods", {}) | entries,
-                "skipped": earlier.get("skipped", {}) | skipped,
+                "methods": entries,
+                "skipped": {title: why for title, why in skipped.items() if title not in raced},
             }
         self.store.write(
             "race", {"machine": record, "quick": self.workload.quick, "tasks": results}

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_af2ba.errors import NonFiniteError
-from torch_af2ba.fullbatch.accurate import Accurate, Estimate, Start, Unsolved
+from torch_af2ba.fullbatch.accurate import Accurate, Estimate, Start
 from torch_af2ba.fullbatch.algorithm import FullBatch
 from torch_af2ba.fullbatch.finisher import Finish, Finisher
 from torch_af2ba.fullbatch.interface import Measurement
 from torch_af2ba.fullbatch.objectives import OneLoss, keep, norm
 from torch_af2ba.fullbatch.paired import Paired
 from torch_af2ba.fullbatch.phi import FreeElements
+from torch_af2ba.fullbatch.tight import TightSolver, Unsolved
 from torch_af2ba.fullbatch.transaction import is_repeatable
 from torch_af2ba.model import Problem
 from torch_af2ba.model.space import cloned
@@ -66,6 +67,8 @@ class TwoPhases(FullBatch):
     finish: Finish = field(default_factory=Finish.fresh)
 
     def advance(self, problem: Problem, moves: Moves) -> tuple[Move, Measurement]:
+        if not self.state.steps:  # The weights have changed, and their state has been dropped.
+            self.reopen()
         can_move = any(lr_of(group) for _, group in moves.members()) and not moves.is_warming_up()
         if problem.passes.batches.given or not can_move:
             return super().advance(problem, moves)
@@ -103,18 +106,17 @@ class TwoPhases(FullBatch):
         cap = self.max_inner_steps or _FIRST_CAP * 2**self.watch.failures
         # Gradient steps are too slow for accurate solves, and their state has no room for a memory.
         lbfgs = solver if isinstance(solver, LBFGS) else LBFGS()
-        accurate = Accurate(problem, lbfgs, cap, self.sigma)
-        free = FreeElements(moves.members())
+        tight = TightSolver(problem, lbfgs, cap)
+        accurate, free = Accurate(tight, self.sigma), FreeElements(moves.members())
         x, origin = free.flatten(free.tensors), free.project(free.flatten(self.watch.origin))
         if self.finish.first_value is None:
             x, estimate, finish = _better_start(accurate, free, weights, x, origin, state.merit)
         else:
-            fresh = (
-                None
-                if lbfgs is solver
-                else lbfgs.init(problem.space, state.solver.get("curvature"))
-            )
-            accurate.memory, finish = fresh or lbfgs.resume(state.solver), self.finish
+            finish = self.finish
+            if lbfgs is solver:
+                tight.memory = lbfgs.resume(state.solver)
+            else:
+                tight.memory = lbfgs.init(problem.space, state.solver.get("curvature"))
             estimate = accurate.estimate(Start(state.sigma, weights + state.offset, 0 * weights))
         finisher, z = Finisher(accurate, estimate, finish, free, origin, self.tol), estimate.z
         with free.set_to(x):
@@ -125,14 +127,14 @@ class TwoPhases(FullBatch):
         keep(problem, z.weights, z)
         self.finish = finisher.state
         state.sigma, state.offset = finisher.start.sigma, finisher.start.y - z.weights
-        state.solver = accurate.memory if lbfgs is solver else state.solver
+        state.solver = tight.memory if lbfgs is solver else state.solver
         return move, Measurement(
             upper_loss=estimate.upper_loss,
             lower_loss=z.value,
             hypergradient_norm=norm(estimate.h),
             sigma=estimate.sigma,
-            z_steps=accurate.steps["z"],
-            y_steps=accurate.steps["y"],
+            z_steps=tight.steps["z"],
+            y_steps=tight.steps["y"],
             z_residual=z.residual,
             y_residual=estimate.y.residual,
             status=self.finish.status if self.tol else Status.RUNNING,
@@ -169,11 +171,11 @@ def _better_start(
         except (NonFiniteError, Unsolved) as error:
             failures.append(error)
         else:
-            found.append((place, estimate, accurate.memory))
+            found.append((place, estimate, accurate.solver.memory))
     if not found:
         raise failures[0]
     first_value = found[-1][1].value
     if found[0][0] is origin and isinstance(failures[0], Unsolved) and last_loss < first_value:
         raise failures[0]  # x is hard to solve for, but that is no reason to give up its gain.
-    x, estimate, accurate.memory = min(found, key=lambda one: one[1].value)
+    x, estimate, accurate.solver.memory = min(found, key=lambda one: one[1].value)
     return x, estimate, Finish.fresh(first_value)
