@@ -19,63 +19,26 @@ import torch
 from torch import Tensor
 
 from torch_af2ba.errors import non_finite
+from torch_af2ba.minibatch.losses import Losses
 from torch_af2ba.minibatch.offset import Offset, window_for
 from torch_af2ba.minibatch.optimizers import InnerOptimizers
 from torch_af2ba.minibatch.schedule import Schedule
+from torch_af2ba.minibatch.state import MOST_BACKOFFS, Latest, ProbeState
 from torch_af2ba.minibatch.watch import REVISIT_PROBES, Watch
 from torch_af2ba.model import Batches, Pass, Problem
-from torch_af2ba.model.evaluation import as_it_will_be_used
-from torch_af2ba.model.inspection import DetachedValues
 from torch_af2ba.model.interrupts import uninterrupted
 from torch_af2ba.model.keys import Keyed, listening
-from torch_af2ba.model.space import copy_all
 from torch_af2ba.options import Options
 from torch_af2ba.outer.hypergradient import hypergradient
 from torch_af2ba.outer.interface import OuterRule
 from torch_af2ba.outer.moves import Move, Moves
 from torch_af2ba.outer.stochastic import Stochastic
 from torch_af2ba.report import Status, StepReport
-from torch_af2ba.settings.tuner import Context, Reading, Tuner
+from torch_af2ba.settings.tuner import Reading, Tuner
 
 # |u| / |z| at most: short enough for g to be quadratic, and well above TF32's rounding. In half
 # precision it is three units in the last place instead.
 _RADIUS, _FEWEST_ULPS = 5e-3, 3
-# One batch says little of the curvature, so sigma is a ratio of sums over about seven probes.
-_SIGMA_MEMORY = 0.85
-# To meet a sigma that the user has fixed, u is stretched or shrunk by at most this factor.
-_MOST_REACH = 100.0
-# In float16 the losses are scaled by 2^10 for their backward passes. An overflow cuts that to a
-# quarter, twenty good probes win it back, and twelve cuts span float16's whole range.
-_LOSS_SCALE, _BACKOFF, _RECOVERY, _MOST_BACKOFFS = 1024.0, 4.0, 0.05, 12
-
-
-class Latest(NamedTuple):
-    """What the last probe measured."""
-
-    upper_loss: float = math.nan
-    hypergradient_norm: float = math.nan
-    sigma: float = math.nan
-    y_residual: float = math.nan
-
-
-class ProbeState(NamedTuple):
-    """Sigma is the curvature over the slope: the value for which z + u minimises sigma * f + g.
-
-    Attributes:
-        curvature: The running sum of g's curvature along u, and `slope` that of f's slope. Both
-            are for a u of length 1, so that they stay true as the weights, and so u, grow.
-        backoffs: How often the loss scale has been cut.
-    """
-
-    offset: Offset
-    curvature: float = 0.0
-    slope: float = 0.0
-    backoffs: float = 0.0
-    latest: Latest = Latest()
-
-    @property
-    def sigma(self) -> float:
-        return self.offset.length * (self.curvature / self.slope if self.slope else 1.0)
 
 
 class Finding(NamedTuple):
@@ -103,12 +66,11 @@ class Probe:
 
     def __init__(self, problem: Problem, moves: Moves, tuner: Tuner, options: Options) -> None:
         self.problem, self._moves, self.tuner = problem, moves, tuner
-        self._sigma = options.sigma
+        self._sigma, self._losses = options.sigma, Losses(problem, tuner)
         self.rule = options.outer or Stochastic()
         self.schedule, self._watch = Schedule(options.overhead, options.warmup), Watch()
         self.state: ProbeState | None = None
-        self.failed_on_trusted = self._writes_weights = False
-        self.failures = 0
+        self.failed_on_trusted, self.failures = False, 0
         self.window: float | None = None
         self.inner: InnerOptimizers | None = None
 
@@ -129,14 +91,14 @@ class Probe:
     def measure(self, batches: Batches) -> Finding:
         """Make the passes, and plan the move of x. Nothing changes until `finish_step`."""
         problem, tables = self.problem, self.problem.tables()
-        state = self.state or ProbeState(Offset.zero(problem.space))
-        self.failed_on_trusted = False
-        surveyed = None if problem.checked else self._survey(batches)
+        state, losses, self.failed_on_trusted = self._current(), self._losses, False
+        surveyed = None if problem.checked else losses.survey(batches)
         with self._blaming_trusted(batches):
             batches = problem.draw(batches)
         with listening(tables), problem.leaving_no_trace(batches, "everything") as passes:
+            # u <- running mean of -grad f(z)
             with self._blaming_trusted(batches):
-                upper = self._upper_at_z(state)
+                upper = losses.upper_at_z(state)
                 window = self.window or window_for(problem.roles.hyperparams)
                 radius = max(_RADIUS, _FEWEST_ULPS * problem.rounding)
                 offset, upper_loss, upper_norm = state.offset.after(
@@ -144,17 +106,18 @@ class Probe:
                 )
             if surveyed:
                 problem.check_reads(upper, surveyed)
-                self.tuner.check_upper(upper, self._upper_value)
+                self.tuner.check_upper(upper, losses.upper_value)
             state, readings, slope = state._replace(offset=offset), self.tuner.decays(upper), None
             if self._measures_sigma(state, upper):
                 slope = problem.space.inner_product(upper.grads, offset.tensors)
             upper.grads = []  # This makes room for the copy of z.
 
+            # h <- differences of g between z + u and z - u
             h: list[Tensor] = []
             lower_loss, h_norm, counts = math.nan, 0.0, []
             if self.tuner.in_loss:
                 reading, lower_loss = self.tuner.visit(
-                    offset.weight + self.failures, partial(self._lower_at, state)
+                    offset.weight + self.failures, partial(losses.lower_at, state)
                 )
                 readings.append(reading)
             if problem.roles.hyperparams:
@@ -162,23 +125,24 @@ class Probe:
                 counts = problem.count_keys(tables)
                 _spare_absent_keys(problem, h, counts)
                 lower_loss, h_norm = _read(upper, lower, h)
+
+            # x <- x - step(h)
             move = self._moves.plan(self._paced_rule(), h)
         sigma = self._sigma or state.sigma
         h_norm = math.hypot(h_norm, *(reading.h for reading in readings))
-        latest = Latest(upper_loss, h_norm, sigma, sigma * upper_norm)
-        state = state._replace(latest=latest, backoffs=max(state.backoffs - _RECOVERY, 0.0))
+        state = state.after_success(Latest(upper_loss, h_norm, sigma, sigma * upper_norm))
         return Finding(state, move, batches, lower_loss, upper_norm, counts, readings, passes.calls)
 
     def _hypergradient(
         self, state: ProbeState, upper: Pass, slope: Tensor | None
     ) -> tuple[ProbeState, list[Tensor], list[Pass]]:
         """h for the tensors, and the two passes that gave it. With f's slope, it measures sigma."""
-        reach = self._reach(state)
+        reach = state.reach(self._sigma)
         places = [reach, -reach] if slope is None else [0, reach, -reach]
-        lower = [self._lower_at(state, times) for times in places]
+        lower = [self._losses.lower_at(state, times) for times in places]
         self.problem.passes.average(lower)
         if slope is not None:
-            state = _with_curvature(state, [one.value for one in lower], slope, reach)
+            state = state.with_curvature([one.value for one in lower], slope, reach)
         terms = upper.hyper_grads, lower[-2].hyper_grads, lower[-1].hyper_grads
         h = hypergradient(self.problem.roles.hyperparams, *terms, 2 * reach * state.sigma)
         return state, h, lower[-2:]
@@ -214,8 +178,8 @@ class Probe:
 
     def backs_off(self) -> bool:
         """After a NaN: lower the loss scale, if float16 may have overflowed, and say so."""
-        state = self.state or ProbeState(Offset.zero(self.problem.space))
-        if not self._in_float16() or state.backoffs >= _MOST_BACKOFFS:
+        state = self._current()
+        if not self._losses.in_float16 or state.backoffs >= MOST_BACKOFFS:
             return False
         self.state = state._replace(backoffs=state.backoffs + 1)
         return True
@@ -250,61 +214,6 @@ class Probe:
                 batches.mark_used()
             raise
 
-    def _survey(self, batches: Batches) -> Pass:
-        """Before the first probe: see what the lower loss reads, and whether it repeats."""
-        with self.problem.leaving_no_trace(batches, "everything") as passes:
-            z = passes.borrow_weights()
-            lower = passes.evaluate("lower")
-            passes.average([lower])
-            copy_all(self.problem.space.weights(), z)
-            passes.check_repeats(lower.value.item())
-            if not lower.value.isfinite():
-                raise non_finite("The lower loss")
-        return lower.without_gradients()
-
-    def _upper_at_z(self, state: ProbeState) -> Pass:
-        """A forward pass may edit the weights, as an embedding with `max_norm` does."""
-        problem, weights = self.problem, self.problem.space.weights()
-        z = problem.passes.borrow_weights() if self._writes_weights or not problem.checked else []
-        versions = [weight._version for weight in weights]
-        upper = problem.passes.evaluate(
-            "upper", scale=self._loss_scale(state), within=self._judging()
-        )
-        problem.passes.average([upper])
-        self._writes_weights |= versions != [weight._version for weight in weights]
-        if not problem.checked:  # An edit through `.data` leaves the version as it was.
-            self._writes_weights |= not all(map(torch.equal, weights, z))
-        if z:
-            copy_all(weights, z)
-        return upper
-
-    def _upper_value(self, within: Context) -> Pass:
-        passes = self.problem.passes
-        contexts = [within, *self._judging()]
-        upper = passes.evaluate("upper", weights=False, hyperparams=False, within=contexts)
-        passes.calls["upper"] -= 1  # It is a check, which a resumed run makes again.
-        passes.average([upper])
-        return upper
-
-    def _judging(self) -> list[Context]:
-        """Settings are judged with dropout off. Tensors alone are, in the model's own mode."""
-        modules = self.problem.side_effects.modules
-        return [as_it_will_be_used(modules)] if self.tuner.settings else []
-
-    def _lower_at(self, state: ProbeState, times: float, setting: Context | None = None) -> Pass:
-        """g at z + times * u: with its gradients in x, or its value with a setting changed."""
-        problem, passes = self.problem, self.problem.passes
-        state.offset.place(problem.space, passes.borrow_weights(), times)
-        # Detached values are recorded by the first pass of each pair or triple, and then replayed.
-        if problem.detaches and (times > 0 if setting else times == 0):
-            passes.detached = DetachedValues()
-        elif passes.detached:
-            passes.detached.rewind()
-        if setting:
-            return passes.evaluate("lower", weights=False, hyperparams=False, within=[setting])
-        scale = self._loss_scale(state)
-        return passes.evaluate("lower", weights=False, hyperparams=bool(times), scale=scale)
-
     def _measures_sigma(self, state: ProbeState, upper: Pass) -> bool:
         """Unless f reads x, sigma only scales h, and the first probe's value is good enough.
 
@@ -323,48 +232,15 @@ class Probe:
             return self.rule
         return replace(self.rule, gain=self.rule.gain * min(2 * self.inner.scheduled_share(), 1.0))
 
-    def _reach(self, state: ProbeState) -> float:
-        if not (self._sigma and state.slope):
-            return 1.0
-        return min(max(self._sigma / state.sigma, 1 / _MOST_REACH), _MOST_REACH)
-
-    def _loss_scale(self, state: ProbeState) -> float:
-        return _LOSS_SCALE / _BACKOFF ** math.ceil(state.backoffs) if self._in_float16() else 1.0
-
-    def _in_float16(self) -> bool:
-        return self.problem.rounding == torch.finfo(torch.float16).eps
+    def _current(self) -> ProbeState:
+        return self.state or ProbeState(Offset.zero(self.problem.space))
 
     def save(self) -> dict[str, Any]:
-        """It has the same keys and shapes before the first probe, to be loaded in place."""
-        state = self.state or ProbeState(Offset.zero(self.problem.space))
-        latest = state.latest if state.offset.weight else Latest(0.0, 0.0, 0.0, 0.0)
-        saved = state._asdict() | state.offset.save(self.problem.space)
-        return saved | {"latest": latest._asdict(), "credit": self.schedule.credit}
+        return self._current().save(self.problem.space) | {"credit": self.schedule.credit}
 
     def load(self, saved: dict[str, Any]) -> None:
-        offset = Offset.load(saved, self.problem.space)
-        latest = Latest(**saved["latest"]) if offset.weight else Latest()
-        self.state = ProbeState(
-            offset, saved["curvature"], saved["slope"], saved["backoffs"], latest
-        )
+        self.state = ProbeState.load(saved, self.problem.space)
         self.schedule.credit = saved["credit"]
-
-
-def _with_curvature(
-    state: ProbeState, values: list[Tensor], slope: Tensor, reach: float
-) -> ProbeState:
-    """`values` are those of g at z, z + reach * u and z - reach * u."""
-    middle, ahead, behind, along = torch.stack([*values, slope]).tolist()
-    if not math.isfinite(behind + middle + ahead):
-        raise non_finite("The lower loss")
-    noise = 2 * torch.finfo(values[0].dtype).eps * abs(middle)
-    bend, length = max(abs(ahead - 2 * middle + behind), noise), state.offset.length
-    if not bend:  # A loss that is zero all around says nothing of sigma.
-        return state
-    return state._replace(
-        curvature=_SIGMA_MEMORY * state.curvature + bend / (reach * length) ** 2,
-        slope=_SIGMA_MEMORY * state.slope + abs(along) / length,
-    )
 
 
 def _spare_absent_keys(
