@@ -16,7 +16,7 @@ from .launch import RANK
 
 @torch.no_grad()
 def score(
-    model: nn.Module, inputs: Tensor, labels: Tensor, balanced: bool = False
+    model: nn.Module, inputs: Tensor, labels: Tensor, *, balanced: bool = False
 ) -> dict[str, float]:
     """Cross-entropy and accuracy. `balanced` adds the mean of the classes' recalls."""
     mode = model.training
