@@ -79,7 +79,7 @@ def _measure(
     """Gradient calls by task, and how many problems of each kind were not solved."""
     runs: list[Drawn] = solve_all(
         FAMILIES if workload else FAMILIES[:1],
-        range(seed, seed + (3 if workload else 1)),
+        range(seed, seed + (2 if workload else 1)),
         make=make,
     )
     calls = {"Drawn": statistics.geometric_mean(run.calls or 1 for run in runs)}

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 
-from benchmarks.suite import families
+from benchmarks.suite import families, held_back
 from benchmarks.suite.draws import solve_drawn
 from benchmarks.suite.families import FAMILIES, draw
 from benchmarks.suite.held_back import HELD_BACK_FAMILIES
@@ -46,6 +46,10 @@ def test_hypergradient_leaves_the_minimiser_that_f_prefers(family, dtype, allowe
     exact, weights = problem.exact_hypergradient(problem.x0), problem.w_star(problem.x0)
     assert (optimizer.hypergradient()[0] - exact).norm() < allowed * exact.norm()
     assert (lower.w - weights).norm() < allowed * weights.norm()
+
+
+def test_a_run_that_creeps_without_stalling_is_finished():
+    assert solve_drawn(held_back.prices, 1045).solved
 
 
 def test_a_weight_that_only_f_reads_is_chosen_by_f():

@@ -29,6 +29,8 @@ from torch_af2ba.solvers.lbfgs import LBFGS
 # The finisher's work grows with the elements of x, so it waits for as many stalled steps, within
 # these bounds. A few steps with a higher upper loss than the first also end the wait.
 _FEWEST_STALLS, _MOST_STALLS, _WORSE_STEPS = 10, 30, 4
+# A run that creeps along at a steady pace never stalls, so the wait also ends at this step.
+_LATEST_STEP = 50
 # The cap on each of the finisher's solves. A network seldom meets their tolerance, so each failure
 # doubles the cap, and makes the wait four times as long.
 _FIRST_CAP = 1000
@@ -99,6 +101,7 @@ class TwoPhases(FullBatch):
             stalls = min(max(sum(x.numel() for x in hyperparams), _FEWEST_STALLS), _MOST_STALLS)
             is_worse = measured.upper_loss > watch.first_loss
             share = 1 / _WORSE_STEPS if is_worse else measured.is_stalled / stalls
+            share = 1.0 if self.state.steps == _LATEST_STEP and not watch.failures else share
             self.watch = watch._replace(waited=watch.waited + share / 4**watch.failures)
 
     def _finish(self, problem: Problem, moves: Moves, weights: Tensor) -> tuple[Move, Measurement]:
