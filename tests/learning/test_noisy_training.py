@@ -82,11 +82,18 @@ def test_classes_without_trusted_rows_survive(kept):
     assert min(accuracy(model, inputs[truth == c], c) for c in range(4)) > 0.8
 
 
-def test_it_costs_under_three_plain_runs():
-    model, rows = nn.Linear(4, 4), []
-    model.register_forward_hook(lambda _, inputs, logits: rows.append(len(logits)))
+def test_it_costs_under_two_and_a_half_plain_runs():
+    """A forward pass counts a third of a row's work, and a backward pass the rest."""
+    model, thirds = nn.Linear(4, 4), []
+
+    def count(_, inputs, logits):
+        thirds.append(len(logits))
+        if logits.requires_grad:
+            logits.register_hook(lambda grad: thirds.append(2 * len(grad)))
+
+    model.register_forward_hook(count)
     train(model, TensorDataset(*blobs(800)), TensorDataset(*blobs(20)), steps=600, batch_size=8)
-    assert sum(rows) < 3 * 600 * 8
+    assert sum(thirds) / 3 < 2.5 * 600 * 8
 
 
 def test_a_seed_fixes_the_result():

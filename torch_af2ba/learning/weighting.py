@@ -50,7 +50,9 @@ class RowWeights(Keyed):
 
 
 def _suits_sparse_gradient(rows: object, logits: Tensor) -> bool:
-    """Compiled code and the averaging over ranks need a dense one."""
+    """Compiled code, the averaging over ranks and some devices need a dense one."""
+    if not (logits.is_cpu or logits.is_cuda):
+        return False
     if is_compiling() or dist.is_initialized() or not isinstance(rows, Tensor):
         return False
     return (rows.dim(), rows.dtype, rows.device) == (1, torch.int64, logits.device)

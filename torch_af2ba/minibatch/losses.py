@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 from torch_af2ba.errors import non_finite
-from torch_af2ba.minibatch.state import ProbeState
+from torch_af2ba.minibatch.state import ProbeState, float16_scale
 from torch_af2ba.model import Batches, Pass, Problem
 from torch_af2ba.model.evaluation import as_it_will_be_used
 from torch_af2ba.model.inspection import DetachedValues
@@ -35,7 +35,7 @@ class Losses:
                 raise non_finite("The lower loss")
         return lower.without_gradients()
 
-    def upper_at_z(self, state: ProbeState) -> Pass:
+    def upper_at_z(self, state: ProbeState | None) -> Pass:
         """A forward pass may edit the weights, as an embedding with `max_norm` does."""
         problem, passes, weights = (
             self._problem,
@@ -49,8 +49,7 @@ class Losses:
         self._writes_weights |= versions != [weight._version for weight in weights]
         if not problem.checked:  # An edit through `.data` leaves the version as it was.
             self._writes_weights |= not all(map(torch.equal, weights, z))
-        if z:
-            copy_all(weights, z)
+        passes.return_weights()
         return upper
 
     def upper_value(self, within: Context) -> Pass:
@@ -80,5 +79,5 @@ class Losses:
         modules = self._problem.side_effects.modules
         return [as_it_will_be_used(modules)] if self._tuner.settings else []
 
-    def _scale(self, state: ProbeState) -> float:
-        return state.float16_scale if self.in_float16 else 1.0
+    def _scale(self, state: ProbeState | None) -> float:
+        return float16_scale(state.backoffs if state else 0) if self.in_float16 else 1.0

@@ -91,14 +91,14 @@ class Probe:
     def measure(self, batches: Batches) -> Finding:
         """Make the passes, and plan the move of x. Nothing changes until `finish_step`."""
         problem, tables = self.problem, self.problem.tables()
-        state, losses, self.failed_on_trusted = self._current(), self._losses, False
+        losses, self.failed_on_trusted = self._losses, False
         surveyed = None if problem.checked else losses.survey(batches)
         with self._blaming_trusted(batches):
             batches = problem.draw(batches)
         with listening(tables), problem.leaving_no_trace(batches, "everything") as passes:
             # u <- running mean of -grad f(z)
             with self._blaming_trusted(batches):
-                upper = losses.upper_at_z(state)
+                upper, state = losses.upper_at_z(self.state), self._current()
                 window = self.window or window_for(problem.roles.hyperparams)
                 radius = max(_RADIUS, _FEWEST_ULPS * problem.rounding)
                 offset, upper_loss, upper_norm = state.offset.after(

@@ -21,6 +21,10 @@ _MOST_REACH = 100.0
 _LOSS_SCALE, _BACKOFF, _RECOVERY, MOST_BACKOFFS = 1024.0, 4.0, 0.05, 12
 
 
+def float16_scale(backoffs: float) -> float:
+    return _LOSS_SCALE / _BACKOFF ** math.ceil(backoffs)
+
+
 class Latest(NamedTuple):
     """What the last probe measured."""
 
@@ -48,10 +52,6 @@ class ProbeState(NamedTuple):
     @property
     def sigma(self) -> float:
         return self.offset.length * (self.curvature / self.slope if self.slope else 1.0)
-
-    @property
-    def float16_scale(self) -> float:
-        return _LOSS_SCALE / _BACKOFF ** math.ceil(self.backoffs)
 
     def reach(self, fixed_sigma: float | None) -> float:
         """How many times u the passes lie from z."""

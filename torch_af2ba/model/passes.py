@@ -99,14 +99,19 @@ class Passes:
         self._weights = self._weights or cloned(self._problem.space.weights())
         return self._weights
 
+    def return_weights(self) -> None:
+        """Put the borrowed weights back, if there are any, and free their copy."""
+        if self._weights:
+            copy_all(self._problem.space.weights(), self._weights)
+            self._weights = []
+
     def rewind(self, every_generator: bool = True) -> None:
         self.snapshot.restore(self._depth != "changing" or self._problem.side_effects.in_attributes)
         self.draws.rewind(every_generator)
 
     def undo(self) -> None:
         self.rewind()
-        if self._weights:
-            copy_all(self._problem.space.weights(), self._weights)
+        self.return_weights()
         # Autocast remembers its casts of the weights, and the user's next pass would use them.
         torch.clear_autocast_cache()
 

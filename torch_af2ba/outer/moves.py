@@ -15,6 +15,7 @@ from torch_af2ba.errors import check_real
 from torch_af2ba.outer.interface import Hyperparameter, OuterRule, Proposal, RuleState
 
 # Above this many elements, finding the few that a batch has touched is faster than sweeping all.
+# That takes sparse tensors, which only the CPU and CUDA are sure to have.
 _LARGE = 1 << 16
 Index = tuple[Tensor, ...] | None
 
@@ -120,7 +121,7 @@ class Moves:
     ) -> tuple[Hyperparameter, Index]:
         """Where it can, this picks out the elements with a hypergradient, to save work."""
         lr, projection = lr_of(group), as_projection(group["constraint"])
-        held, large = self.held_state(x), x.numel() > _LARGE
+        held, large = self.held_state(x), x.numel() > _LARGE and (x.is_cpu or x.is_cuda)
         ready = "visits" in held and all(
             (value.device, value.dtype) == (x.device, x.dtype)
             for value in held.values()
