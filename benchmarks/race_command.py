@@ -32,7 +32,7 @@ def _positive(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks race", description=__doc__)
     add = parser.add_argument
     add(
         "stage",
@@ -101,7 +101,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         _run(args)
     except (OSError, ValueError) as error:
         parser.exit(2, f"{parser.prog}: error: {error}\n")
-
-
-if __name__ == "__main__":
-    main()

@@ -69,7 +69,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"## {name}\n\n{markdown(rows)}\n", flush=True)
         record = {"machine": machine.describe(machine.find_device(args.device)), "recipes": stored}
         publish(folder, "recipes", record, {k: markdown(v["rows"]) for k, v in stored.items()})
-
-
-if __name__ == "__main__":
-    main()

@@ -61,8 +61,8 @@ def test_every_mode_matches_the_cpu_and_reads_as_seldom_as_stated():
 def cleaner_and_benchmarks(folder):
     from benchmarks import machine
     from benchmarks import race as racing
-    from benchmarks.__main__ import main as race
-    from benchmarks.quality.__main__ import main as quality
+    from benchmarks.quality.command import main as quality
+    from benchmarks.race_command import main as race
     from torch_af2ba import find_label_errors
 
     device = fake_device.install()

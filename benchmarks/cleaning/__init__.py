@@ -1,1 +1,1 @@
-"""Measures find_label_errors. Run `python -m benchmarks.cleaning --help`."""
+"""Measures find_label_errors. Run `python -m benchmarks cleaning --help`."""

@@ -115,7 +115,7 @@ def _sections(args: argparse.Namespace, results: Results) -> Iterator[tuple[str,
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.cleaning", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks cleaning", description=__doc__)
     add = parser.add_argument
     add("--data", type=Path, help="a folder laid out as docs/results/cleaning.md describes")
     add(
@@ -140,7 +140,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     is_whole = not args.quick and set(args.parts) == set(PARTS)
     if out := args.out or (PUBLISHED if is_whole else None):
         publish(out, "cleaning", {"machine": hardware, "runs": results.found}, made)
-
-
-if __name__ == "__main__":
-    main()

@@ -50,7 +50,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"## {name}\n\n{tables[name]}\n", flush=True)
         record = {"machine": machine.describe(settings.device), "parts": parts}
         publish(folder, "costs", record, tables)
-
-
-if __name__ == "__main__":
-    main()

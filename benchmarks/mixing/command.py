@@ -21,7 +21,7 @@ _STAGES = (*_OFFLINE, "superni", "race", "plot")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.mixing", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks mixing", description=__doc__)
     add = parser.add_argument
     add("--stages", nargs="*", choices=_STAGES, help="by default, all. None prints what is stored")
     add("--data", type=Path, help="holds masc, office_caltech, afrisenti and superni")
@@ -61,7 +61,3 @@ def _run(args: argparse.Namespace, names: Sequence[str]) -> None:
         else:
             getattr(stages, name)()
     print(tables.as_markdown(store.read(NAME)))
-
-
-if __name__ == "__main__":
-    main()

@@ -28,7 +28,7 @@ METHODS: dict[str, Callable[..., Figures]] = {
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.noisy", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks noisy", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one short run on digits, offline")
     parser.add_argument("--data", type=Path, help="holds trec_weak, hausa_news and music_genre")
     parser.add_argument("--fashion", type=Path, help="a folder of Fashion-MNIST's IDX files")
@@ -108,7 +108,3 @@ def _table(results: Mapping[str, Figures], columns: Mapping[str, Callable[[Figur
         [name, *(cell(c, figures) for c in columns.values())] for name, figures in results.items()
     ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-if __name__ == "__main__":
-    main()

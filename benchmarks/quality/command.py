@@ -114,7 +114,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"## {part}\n\n{markdown(rows[part])}\n", flush=True)
         record = {"machine": machine.describe(device), "references": known, "rows": rows}
         publish(folder, "minibatch-quality", record, {k: markdown(v) for k, v in rows.items()})
-
-
-if __name__ == "__main__":
-    main()

@@ -15,7 +15,7 @@ _HEAD = "Peer|Settings that reached the target|Cost, s|Best setting (range tried
 def page(store: Store) -> str:
     parts = [
         "# The peers' searches",
-        "`python -m benchmarks` writes this page. `docs/results/full-batch-race.md` has more.",
+        "`python -m benchmarks race` writes this page. `docs/results/full-batch-race.md` has more.",
     ]
     for task in TASKS.values():
         stored = store.reuse(f"search/{task.name}")

@@ -57,7 +57,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         publish(folder, "settings", record, tables)
     print("\n\n".join(f"## {title}\n\n{table}" for title, table in tables.items()))
     report.plot(done, (report.PLOTS if folder == PUBLISHED else folder) / "settings.png")
-
-
-if __name__ == "__main__":
-    main()

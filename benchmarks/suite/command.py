@@ -109,7 +109,7 @@ def _log(row: dict[str, str], *more: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.suite", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks suite", description=__doc__)
     parser.add_argument("part", choices=("draw", "ablation"))
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--data", type=Path, help="a folder that holds Fashion-MNIST")
@@ -130,7 +130,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         others = {title: "\n".join(lines) for title, lines in stored.get("tables", {}).items()}
         record["machine"] = machine.describe(cpu, [])
         publish(PUBLISHED, _NAME, stored | {args.part: record}, others | tables)
-
-
-if __name__ == "__main__":
-    main()

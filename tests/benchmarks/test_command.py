@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from benchmarks import stages
-from benchmarks.__main__ import METHODS, main
 from benchmarks.peers import PEERS
+from benchmarks.race_command import METHODS, main
 from benchmarks.tasks import TASKS
 
 

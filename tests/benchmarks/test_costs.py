@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from benchmarks.costs.__main__ import PARTS, main
+from benchmarks.costs.command import PARTS, main
 
 
 def test_the_quick_run_measures_every_part(tmp_path, capsys):

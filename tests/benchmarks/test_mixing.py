@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks.mixing import methods, targets
-from benchmarks.mixing.__main__ import main
+from benchmarks.mixing.command import main
 
 
 def test_the_quick_run_measures_every_method_once(tmp_path, capsys):

@@ -1,6 +1,6 @@
 import json
 
-from benchmarks.settings.__main__ import main
+from benchmarks.settings.command import main
 
 
 def test_the_quick_run_scores_every_rival_and_every_start(tmp_path):

@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from benchmarks.quality.__main__ import main as quality
-from benchmarks.suite.__main__ import main as suite
+from benchmarks.quality.command import main as quality
 from benchmarks.suite.ablations import SWITCHES, without
+from benchmarks.suite.command import main as suite
 from benchmarks.suite.families import FAMILIES, draw
 from benchmarks.suite.held_back import HELD_BACK_FAMILIES
 from tests.problems import build, ridge

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.cleaning import cases
-from benchmarks.cleaning.__main__ import main
+from benchmarks.cleaning.command import main
 
 
 def test_quick_prints_every_table_and_resumes(tmp_path, capsys):

@@ -1,6 +1,6 @@
 import json
 
-from benchmarks.noisy.__main__ import main
+from benchmarks.noisy.command import main
 
 
 def test_the_quick_run_beats_the_noisy_labels_and_resumes(tmp_path, capsys):

@@ -93,7 +93,7 @@ class Paired(InnerRule[PairedState]):
     """Loops are short while f falls fast, since the next step goes on with the same solves.
 
     `sigma` and `tolerance` are the user's, if there are any. The other fields are heuristics, whose
-    worth `python -m benchmarks.suite ablation` measures.
+    worth `python -m benchmarks suite ablation` measures.
 
     Attributes:
         uses_tangent: f's tangent at z stands in for f, unless sigma is fixed.
