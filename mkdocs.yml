@@ -60,11 +60,11 @@ nav:
       - With minibatches: method.md
       - In full batch: method-full-batch.md
   - Results:
-      - results/index.md
+      - Overview: results/index.md
       - results/settings.md
-      - results/mixing.md
-      - results/noisy-labels.md
-      - results/cleaning.md
+      - Mixing sources: results/mixing.md
+      - Training on noisy labels: results/noisy-labels.md
+      - Finding wrong labels: results/cleaning.md
       - results/minibatch-quality.md
       - results/recipes.md
       - results/costs.md

@@ -52,7 +52,7 @@ class BilevelOptimizer(Optimizer):
     `solve`. Only first derivatives are used. The convergence theorem covers `af2ba` and `a2f2ba`;
     this constructor is the practical variant, and has no proof.
 
-    Example:
+    Examples:
         >>> w, x = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
         >>> upper, lower = lambda: (w - 3).square().sum(), lambda: (w - x).square().sum()
         >>> result = BilevelOptimizer(upper, lower, [x], params=[w]).solve(progress=False)

@@ -37,7 +37,7 @@ def find_label_errors(
 ) -> LabelErrors:
     """Find the wrong labels among the training rows, given a few rows whose labels are right.
 
-    Example:
+    Examples:
         >>> rng = np.random.default_rng(0)
         >>> truth = rng.integers(2, size=260)
         >>> x = rng.normal(size=(260, 3)) + 5 * truth[:, None]

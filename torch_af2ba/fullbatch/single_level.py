@@ -27,7 +27,7 @@ def minimize(
 ) -> MinimizeResult:
     """Minimise a deterministic loss in place, until its gradient norm is at most `tol`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> w = torch.zeros(2, requires_grad=True)
         >>> minimize(lambda: (w - 3).square().sum(), [w], solver="ac-gm").status.value

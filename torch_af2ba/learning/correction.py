@@ -33,7 +33,7 @@ class LabelCorrection(nn.Module):
     teacher alone does better. The upper loss must use trusted rows that the teacher has not seen,
     or the teacher always wins.
 
-    Example:
+    Examples:
         >>> teacher = torch.tensor([[4.0, 0.0]] * 50 + [[0.0, 4.0]] * 50)
         >>> labels = torch.tensor([0] * 30 + [1] * 70)
         >>> correction = LabelCorrection(2).estimate(teacher, labels)

@@ -17,7 +17,7 @@ def uniform_confusion(classes: int, rate: float | Tensor) -> Tensor:
 
     A tensor of rates, one a source, gives a table for each.
 
-    Example:
+    Examples:
         >>> uniform_confusion(3, 0.2).exp()[0]
         tensor([0.8000, 0.1000, 0.1000])
     """
@@ -81,7 +81,7 @@ def true_label_posterior(
 
     `log_probs` may also be logits.
 
-    Example:
+    Examples:
         >>> unsure = torch.tensor([[0.5, 0.5]]).log()
         >>> true_label_posterior(unsure, uniform_confusion(2, 0.2), torch.tensor([1]))
         tensor([[0.2000, 0.8000]])

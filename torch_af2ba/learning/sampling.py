@@ -29,7 +29,7 @@ class MixtureSampler:
     It does not cap the repeats of a small source, but warns of them. `DataMixer` caps them, and
     needs no weights in the loss.
 
-    Example:
+    Examples:
         >>> mixture = GroupWeights(2, counts=[3, 1])
         >>> sampler = MixtureSampler(mixture, [0] * 4 + [1] * 4, batch_size=4, floor=0.0)
         >>> sorted(row // 4 for row in next(iter(sampler)))

@@ -44,7 +44,7 @@ class OuterRule:
     changes goes into `state`, a dict of numbers and tensors that is saved in checkpoints and
     restored when a step fails.
 
-    Example:
+    Examples:
         >>> class SignDescent(OuterRule):
         ...     def init(self, x):
         ...         return {"moves": 0}

@@ -25,7 +25,7 @@ class Setting:
 
     Pass settings in `hyperparams`, alone or beside tensors. Each starts from the value it finds.
 
-    Example:
+    Examples:
         >>> import torch
         >>> Setting(torch.nn.Dropout(0.1), "p", 0, 0.8)
         Setting(Dropout.p = 0.1, from 0 to 0.8)

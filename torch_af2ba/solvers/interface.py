@@ -86,7 +86,7 @@ class InnerSolver(ABC):
     that is shared by z and y, kept from step to step, saved in checkpoints and restored when a step
     fails.
 
-    Example:
+    Examples:
         >>> class FixedStep(InnerSolver):
         ...     def init(self, space, curvature):
         ...         return {"rate": 0.5 / (curvature or 1.0)}

@@ -38,7 +38,7 @@ class DataMixer:
     Train on its batches with your own step and an unweighted loss. Now and then `step` probes which
     sources pull the weights the way that the trusted rows want, and raises their shares.
 
-    Example:
+    Examples:
         >>> inputs = torch.randn(300, 4, generator=torch.Generator().manual_seed(0))
         >>> right, wrong = ([(x, sign * x[:1]) for x in inputs] for sign in (1, -1))
         >>> model = nn.Linear(4, 1)
