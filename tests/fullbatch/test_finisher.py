@@ -62,8 +62,10 @@ def test_a_weight_that_only_f_reads_is_chosen_by_f():
     assert solved(problem) == (Status.CONVERGED, pytest.approx(1, abs=0.01))
 
 
-def test_a_steep_start_does_not_pass_for_convergence():
-    readings = vector(1, 3, 3e4)
+@pytest.mark.parametrize("far", [3e2, 3e3, 3e4, 3e5])
+def test_a_steep_start_does_not_pass_for_convergence(far):
+    """In float32, h is mostly rounding near the answer, but the values of phi still lead there."""
+    readings = vector(1, 3, far)
     problem = Problem(
         lambda x, w: (w - 1.5).square().sum(),
         lambda x, w: x.softmax(0) @ (w - readings.to(w)).square(),

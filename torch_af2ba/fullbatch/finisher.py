@@ -113,23 +113,29 @@ class Finisher(OuterRule):
         move, left = model.best_move(here.x, here.h, phi.free)
         other_move, other_left = model.best_move(here.x, other.h, phi.free)
         floor = 2 * abs(float((move - other_move) @ (here.h - other.h)))
-        floor = max(floor, abs(here.value - other.value))
+        value_error = abs(here.value - other.value)
+        floor = max(floor, value_error)
         self.state = Finish(model, self.state.first_value, phi.free.sizes, floor)
 
-        found = line_search(phi, here, move) if left > self._negligible() else None
-        # The survey may have come upon a lower place than its model shows, beyond a plateau.
-        lowest = phi.lowest or here
-        if (found or here).value - lowest.value > max(
-            self._negligible(), here.noise + lowest.noise
-        ):
+        # Values of phi are often far more accurate than h, so a fall that they show counts even
+        # below the floor. The survey may also have met one, beyond a plateau.
+        allowed = self._allowed(here, model)
+        visible = max(self._tol * max(self._scale, allowed), value_error)
+        found = line_search(phi, here, move) if left > visible else None
+        found, lowest = found if left > floor else None, phi.lowest or here
+        if (found or here).value - lowest.value > max(visible, here.noise + lowest.noise):
             found = lowest
         if not found:
             left = max(left, other_left)
-            status = self._verdict(left + self._estimate.doubt, here)
+            is_close = left + self._estimate.doubt <= allowed
+            status = Status.CONVERGED if is_close else Status.IMPRECISE
             self.state = self.state._replace(floor=max(floor, 2 * left), status=status)
         return model, found
 
-    def _verdict(self, left: float, here: Sample) -> Status:
-        """No more can be gained. Rounding may hide a little more than `tol` allows."""
-        allowed = max(math.sqrt(self._tol) * self._scale, self._tol * self._gained, here.noise)
-        return Status.CONVERGED if left <= allowed else Status.IMPRECISE
+    def _allowed(self, here: Sample, model: Model) -> float:
+        """The decrease that a converged run may leave. Rounding may hide more than `tol` allows."""
+        # A steep start's gain says nothing of what is small here, so no more of it counts than
+        # the curvature here would give over the same way.
+        way = (here.x - self._origin) / model.units
+        gained = min(self._gained, float(way @ way) / 2)
+        return max(math.sqrt(self._tol) * self._scale, self._tol * gained, here.noise)
