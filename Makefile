@@ -47,6 +47,6 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 $(OLDEST)/.ready: pyproject.toml Makefile
 	$(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -m pip install -q $(OLDEST_VERSIONS) \
-		datasets hypothesis peft psutil pytest pytest-xdist scikit-learn
+		datasets hypothesis peft pillow psutil pytest pytest-xdist scikit-learn
 	$(OLDEST)/bin/python -m pip install -q --no-deps -e .
 	touch $@

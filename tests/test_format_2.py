@@ -18,9 +18,16 @@ from tests.supervised import assert_identical, batches, mlp
 STARTED = [name for name in OPTIONS if "unstarted" not in name]
 
 
-def resumed(name):
+def rows_in(optimizer):
+    return [loss.data[0] for loss in optimizer._parts.problem.losses.values()]
+
+
+def resumed(name, rows_of=None):
     stored = torch.load(FOLDER / "state_dicts.pt", weights_only=True)[name]
     optimizer, lower, _ = build(name)
+    if rows_of:  # On another CPU, a seed draws rows that differ in their last digits.
+        for mine, stored_rows in zip(rows_in(optimizer), rows_in(rows_of), strict=True):
+            mine.copy_(stored_rows)
     optimizer.load_state_dict(stored["optimizer"]), lower.load_state_dict(stored["lower"])
     return optimizer, lower, stored
 
@@ -49,7 +56,7 @@ def test_a_state_dict_keeps_y_the_solver_the_moments_and_its_places(name):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_an_optimizer_pickled_whole_goes_on_as_its_state_dict_does(name):
     run = torch.load(FOLDER / "whole.pt", weights_only=False)[name]
-    other, of_other, _ = resumed(name)
+    other, of_other, _ = resumed(name, rows_of=run["optimizer"])
     # Release 0.2.0 took the groups for equal, and its default overhead was another.
     of_other.weights.counts_keys = False
     other._parts.probe.schedule.overhead = OPTIONS[name].get("overhead", 0.25)

@@ -65,21 +65,26 @@ def run_network(name: str, seed: int, make: Make = BilevelOptimizer) -> Outcome:
     return Outcome(calls, float(mixture.shares()[1] >= _DROPPED), report.status.value)
 
 
-def separable_rows(seed: int) -> tuple[ValidationLoss, TrainingLoss, WeightDecay]:
-    """One decay for a linear model that can fit its rows exactly. The seed also sets its start."""
+def separable_rows(
+    seed: int, initial: float, dtype: torch.dtype = torch.float32
+) -> tuple[ValidationLoss, TrainingLoss, WeightDecay]:
+    """One decay for a linear model that can fit its rows exactly."""
     torch.manual_seed(seed)
     digits = load_images("digits", seed=seed)
-    pixels, labels = digits.train_inputs.flatten(1), digits.train_labels
+    pixels, labels = digits.train_inputs.flatten(1).to(dtype), digits.train_labels
     inputs = torch.cat([pixels - 0.3, 0.3 * torch.randn_like(pixels)], 1)
-    model = nn.Linear(inputs.shape[1], 10)
-    decay = WeightDecay(model.weight, initial=10.0 ** -(2 + seed % 4))
+    model = nn.Linear(inputs.shape[1], 10, dtype=dtype)
+    decay = WeightDecay(model.weight, initial=initial)
     upper = ValidationLoss(model, data=(inputs[650:], labels[650:]))
     return upper, TrainingLoss(model, penalty=decay, data=(inputs[:650], labels[:650])), decay
 
 
 def keeps_its_decay(seed: int, make: Make = BilevelOptimizer) -> bool:
-    """While z is short of its minimum, less decay always looks better. Do the first steps fall?"""
-    upper, lower, decay = separable_rows(seed)
+    """While z is short of its minimum, less decay always looks better. Do the first steps fall?
+
+    These steps magnify any difference, so only in float64 do they take one path on every CPU.
+    """
+    upper, lower, decay = separable_rows(seed, 10.0 ** -(2 + seed % 3), torch.float64)
     optimizer = make(upper, lower, decay)
     result = optimizer.solve(8, False, callbacks=lambda _: decay.decays().item() < _LOST_DECAY)
     return result.status is not Status.STOPPED
