@@ -19,7 +19,8 @@ from benchmarks.store import PUBLISHED, Store
 
 _FOLDER = Path(__file__).parents[1] / "recipes"
 NAMES = sorted(script.stem for script in _FOLDER.glob("*.py"))
-_COLUMNS = ("test_loss", "accuracy", "balanced_accuracy", "precision", "recall", "passes")
+_COUNTS = ("passes", "tokens")
+_COLUMNS = ("test_loss", "accuracy", "balanced_accuracy", "precision", "recall", *_COUNTS)
 
 
 def run(name: str, flags: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -42,7 +43,7 @@ def table(runs: Sequence[dict[str, dict[str, Any]]]) -> list[dict[str, Any]]:
         if column not in runs[0][key]:
             return "–"
         value = statistics.mean(results[key][column] for results in runs)
-        return f"{value:.0f}" if column == "passes" else f"{value:.3f}"
+        return f"{value:,.0f}" if column in _COUNTS else f"{value:.3f}"
 
     rival = runs[0]["rival"]["name"]
     return [

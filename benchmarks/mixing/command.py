@@ -14,6 +14,7 @@ from benchmarks.mixing import tables
 from benchmarks.mixing.race import race
 from benchmarks.mixing.stages import NAME, Stages
 from benchmarks.problem import Workload
+from benchmarks.publish import publish
 from benchmarks.store import PUBLISHED, Store
 
 _OFFLINE = ("real", "transfer", "harm")
@@ -32,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--quick", action="store_true", help="an offline smoke test on made-up rows")
     where = parser.add_mutually_exclusive_group().add_argument
     where("--out", type=Path, default=Path("outputs/benchmarks"), help="the folder for results")
-    where("--publish", action="store_true", help="add to benchmarks/results and docs/plots")
+    where("--publish", action="store_true", help="add to benchmarks/results and docs/")
     args = parser.parse_args(argv)
     stages = (_OFFLINE if args.quick else _STAGES) if args.stages is None else args.stages
     if args.quick and (args.publish or set(stages) - set(_OFFLINE)):
@@ -60,4 +61,6 @@ def _run(args: argparse.Namespace, names: Sequence[str]) -> None:
             stages.plot(Path("docs/plots") if args.publish else args.out)
         else:
             getattr(stages, name)()
-    print(tables.as_markdown(store.read(NAME)))
+    made = tables.of(results := store.read(NAME))
+    publish(store.folder, NAME, results, made)
+    print(*made.values(), sep="\n\n")

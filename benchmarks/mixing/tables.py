@@ -21,17 +21,18 @@ _TITLES = {
 }
 
 
-def as_markdown(results: dict[str, Any]) -> str:
-    tables = [_real(results["real"])] if "real" in results else []
+def of(results: dict[str, Any]) -> dict[str, str]:
+    """A table for each stage that has been measured."""
+    tables = {"real": _real(results["real"])} if "real" in results else {}
     for stage in ("superni", "transfer", "harm"):
         if stage in results:
             losses, seconds = (_means(results[stage], key) for key in ("test_loss", "seconds"))
             ratios = seconds.iloc[:, -1] / seconds.iloc[:, 0]
             times = {"Time over pooling": ratios.map("{:.2f}×".format)} if stage != "harm" else {}
-            tables.append(_markdown(losses.map("{:.3f}".format).assign(**times)))
+            tables[stage] = _markdown(losses.map("{:.3f}".format).assign(**times))
     if "race" in results:
-        tables.append(_race(results["race"]))
-    return "\n\n".join(tables)
+        tables["race"] = _race(results["race"])
+    return tables
 
 
 def _real(runs: dict[str, Any]) -> str:
