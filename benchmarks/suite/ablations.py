@@ -22,6 +22,12 @@ SWITCHES: dict[str, tuple[str, str, Any]] = {
     "Outliers in h are cut": ("outer", "longest_element", math.inf),
     "A bolder first radius for many elements": ("outer", "boldness", 1.0),
 }
+# Each of these saves little alone. They might cover for each other, so they also go together.
+WEAK = (
+    "The budget grows when f stalls",
+    "A long history for few weights",
+    "A move is at most twice the recent ones",
+)
 
 
 def without(*titles: str) -> Callable[..., BilevelOptimizer]:

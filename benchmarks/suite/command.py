@@ -18,7 +18,7 @@ from benchmarks.problem import Workload
 from benchmarks.publish import publish
 from benchmarks.report.markdown import table
 from benchmarks.store import PUBLISHED, Store
-from benchmarks.suite.ablations import SWITCHES, without
+from benchmarks.suite.ablations import SWITCHES, WEAK, without
 from benchmarks.suite.draws import Drawn, solve_all, tally
 from benchmarks.suite.families import FAMILIES
 from benchmarks.suite.held_back import HELD_BACK_FAMILIES
@@ -34,8 +34,8 @@ _NAME = "problem-suite"
 _DRAWS = (
     ("lbfgs", "float32", 53),
     ("lbfgs", "float64", 4),
-    ("ac-gm", "float32", 4),
-    ("adagrad-norm", "float32", 4),
+    ("ac-gm", "float32", 8),
+    ("adagrad-norm", "float32", 8),
 )
 # A race that takes this many calls, three times the usual, counts as taking that many.
 _RACES = {"linear": 170, "decay": 70, "pl": 270}
@@ -94,7 +94,8 @@ def _measure(
 
 def _ablate(seed: int, workload: Workload | None) -> tuple[dict[str, Any], dict[str, Rows]]:
     rows, usual = [], None
-    for title, titles in {"Nothing": (), **{t: (t,) for t in SWITCHES}}.items():
+    alone = {title: (title,) for title in SWITCHES}
+    for title, titles in {"Nothing": (), **alone, "The three weak ones together": WEAK}.items():
         calls, failed = _measure(without(*titles), seed, workload)
         usual = usual or calls
         row = {"Without": title} | {k: f"{calls[k] / usual[k] - 1:+.0%}" for k in calls}
