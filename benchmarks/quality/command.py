@@ -6,6 +6,7 @@ import argparse
 import math
 import statistics
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -13,6 +14,7 @@ import torch
 from benchmarks import machine
 from benchmarks.publish import markdown, publish
 from benchmarks.quality import tasks
+from benchmarks.quality.regularisers import five_tensors, one_tensor
 from benchmarks.quality.runs import LEARNERS, Outcome, Trial
 from benchmarks.store import PUBLISHED, Store
 from torch_af2ba.outer.stochastic import Stochastic
@@ -28,10 +30,18 @@ _ABLATIONS = {
     "No steady term": Stochastic(gain=0),
     "No fading": Stochastic(fading=math.inf),
     "No margin beyond chance": Stochastic(margin=0),
-    "No clipping": Stochastic(clip=math.inf),
+    "No evidence of an element's own": Stochastic(moves_alone=False),
 }
-_ABLATED_TASKS = (tasks.few_sources, tasks.decay_from_below, tasks.row_weights, tasks.equal_sources)
-PARTS = (*LEARNERS, "300 steps", "ablation")
+_ABLATED_TASKS = (
+    tasks.few_sources,
+    tasks.decay_from_below,
+    tasks.row_weights,
+    tasks.equal_sources,
+    one_tensor,
+)
+_LONG_TASKS = (tasks.decay_from_below, tasks.equal_sources, one_tensor)
+_STEPS = {"300 steps": 300, "long run": 20_000}
+PARTS = (*LEARNERS, "regularisers", *_STEPS, "ablation")
 References = Callable[[Trial], tuple[float, float]]
 
 
@@ -76,6 +86,29 @@ def _ablation(trials: Sequence[Trial], references: References) -> list[dict[str,
     ]
 
 
+def _regularisers(trials: Sequence[Trial], references: References) -> list[dict[str, str]]:
+    """`lr=4` shows what tuning the step would still gain."""
+    plain, searched = zip(*map(references, trials), strict=True)
+    losses = {"The start": plain, "Best of 20 random trials": searched}
+    for make, lr in product((five_tensors, one_tensor), (1, 4)):
+        cut = [trial._replace(make=make) for trial in trials]
+        runs = (trial.run(learn=True, lr=lr) for trial in cut)
+        losses[f"{_name(cut[0])}, `lr={lr}`"] = tuple(run.test_loss for run in runs)
+    return [
+        {"Method": name, "Test loss": ", ".join(f"{loss:.3f}" for loss in each)}
+        | {"Mean": f"{statistics.mean(each):.3f}"}
+        for name, each in losses.items()
+    ]
+
+
+def _long_run(trial: Trial) -> dict[str, str]:
+    row = {"Task": _name(trial), "Plain": f"{trial.run().test_loss:.3f}"}
+    for name in ("The default", "No fading"):
+        learned = trial.run(learn=True, outer=_ABLATIONS[name])
+        row[name] = f"{learned.test_loss:.3f} ({learned.swing:.1f})"
+    return row
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks quality", description=__doc__)
     parser.add_argument("--parts", "--learners", nargs="+", choices=PARTS, default=list(PARTS))
@@ -96,21 +129,27 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     def references(trial: Trial) -> tuple[float, float]:
         learner = next(name for name, one in LEARNERS.items() if one is trial.learner)
+        # How x is cut into tensors is all the same to a run that does not learn it.
+        trial = trial._replace(make=five_tensors) if trial.make is one_tensor else trial
         if (key := f"{learner}; {_name(trial)}; {trial.steps}; {trial.seed}") not in known:
             known[key] = trial.run().test_loss, trial.ideal().test_loss
         return known[key]
 
     for part in args.parts:
         learner = LEARNERS.get(part, LEARNERS["MLP, Adam"])
-        steps = 15 if args.quick else 300 if part == "300 steps" else 1500
+        steps = 15 if args.quick else _STEPS.get(part, 1500)
         trials = {
             make: [Trial(make, data, learner, seed, steps, device) for seed in args.seeds]
-            for make in tasks.TASKS
+            for make in (*tasks.TASKS, five_tensors, one_tensor)
         }
         if part == "ablation":
             rows[part] = _ablation([trials[make][0] for make in _ABLATED_TASKS], references)
+        elif part == "regularisers":
+            rows[part] = _regularisers(trials[five_tensors], references)
+        elif part == "long run":
+            rows[part] = [_long_run(trials[make][0]) for make in _LONG_TASKS]
         else:
-            rows[part] = [_row(of_task, references) for of_task in trials.values()]
+            rows[part] = [_row(trials[make], references) for make in tasks.TASKS]
         print(f"## {part}\n\n{markdown(rows[part])}\n", flush=True)
         record = {"machine": machine.describe(device), "references": known, "rows": rows}
         publish(folder, "minibatch-quality", record, {k: markdown(v) for k, v in rows.items()})

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.quality.tasks import CLASSES, Data, Rows, Task, batches
 from torch_af2ba import BilevelOptimizer, ValidationLoss
@@ -49,9 +50,12 @@ LEARNERS = {
 
 
 class Outcome(NamedTuple):
+    """`swing` is the widest range that an element of x covered in the second half of the run."""
+
     selection_loss: float
     test_loss: float
     x: Tensor
+    swing: float
 
 
 class Trial(NamedTuple):
@@ -72,18 +76,20 @@ class Trial(NamedTuple):
         task = self.task()
         model = self.learner.model(task.train[0].shape[1]).to(self.device)
         lower, inner = task.lower(model).to(self.device), self.learner.optimizer(model.parameters())
-        (x,) = lower.hyperparameters()
+        x = lower.hyperparameters()
         if learn:
             trusted = batches(self.data.trusted, self.seed)
             losses = ValidationLoss(model), lower
-            bilevel = BilevelOptimizer(*losses, [x], inner=inner, upper_loader=trusted, **options)
+            bilevel = BilevelOptimizer(*losses, x, inner=inner, upper_loader=trusted, **options)
         else:
-            x.requires_grad_(False).copy_(x if fixed is None else fixed)
+            values = parameters_to_vector(x) if fixed is None else fixed.to(self.device)
+            vector_to_parameters(values.detach().clone(), [one.requires_grad_(False) for one in x])
         stream, marks = batches([column.to(self.device) for column in task.train], self.seed), []
+        path = []
         for left in reversed(range(self.steps)):
             batch = next(stream)
-            if learn:
-                bilevel.probe(batch)
+            if learn and bilevel.probe(batch) and 2 * left < self.steps:
+                path.append(parameters_to_vector(x).detach())
             inner.zero_grad()
             lower(batch).backward()
             inner.step()
@@ -92,7 +98,9 @@ class Trial(NamedTuple):
                     [self._loss(model, rows) for rows in (self.data.selection, self.data.test)]
                 )
         selection, test = map(statistics.mean, zip(*marks, strict=True))
-        return Outcome(selection, test, x.detach().cpu())
+        last = parameters_to_vector(x).detach()
+        lowest, highest = torch.stack([*path, last]).aminmax(dim=0)
+        return Outcome(selection, test, last.cpu(), (highest - lowest).max().item())
 
     def ideal(self) -> Outcome:
         """The candidate that does best on the selection rows."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -47,10 +48,13 @@ class Data:
 
 @dataclass(frozen=True)
 class Task:
-    """Training rows, a lower loss for any model, and candidates for the ideal hyperparameters."""
+    """Training rows, a lower loss for any model, and candidates for the ideal hyperparameters.
+
+    The loss has a method `hyperparameters()`.
+    """
 
     train: Rows
-    lower: Callable[[nn.Module], TrainingLoss]
+    lower: Callable[[nn.Module], Any]
     ideals: Sequence[Tensor]
 
 

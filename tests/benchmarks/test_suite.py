@@ -47,3 +47,9 @@ def test_a_drawn_problem_has_the_answer_that_it_claims(family):
 def test_every_minibatch_task_gets_a_row(capsys):
     quality(["--quick", "--seeds=0", "--learners=CNN, AdamW"])
     assert capsys.readouterr().out.count("%") == 6
+
+
+def test_the_regularisers_and_the_long_run_get_their_tables(capsys):
+    quality(["--quick", "--seeds=0", "--parts", "regularisers", "long run"])
+    printed = capsys.readouterr().out
+    assert printed.count("`lr=") == 4 and printed.count("(") == 6

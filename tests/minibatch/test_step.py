@@ -122,6 +122,21 @@ def test_a_decay_travels_five_units_either_way(start):
     assert abs(decay.log_decay.item()) < 0.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_steady_hypergradient_is_followed_beside_a_large_noisy_one(seed):
+    """w* = x, and the upper loss wants 5 of the first. Of the second it knows only noise."""
+    torch.manual_seed(seed)
+    w, x = nn.Parameter(torch.ones(2)), nn.Parameter(torch.zeros(2))
+    optimizer = BilevelOptimizer(
+        lambda: 0.01 * (w[0] - 5) ** 2 + torch.randn(()) * w[1],
+        lambda: (w - x).square().sum(),
+        [x],
+        inner=torch.optim.SGD([w], 0.2),
+    )
+    optimizer.solve(1200, progress=False)
+    assert x[0].item() > 3
+
+
 def test_x_stops_travelling_when_a_schedule_has_stopped_the_model():
     travelled = []
     for last_share in (1.0, 0.0):
