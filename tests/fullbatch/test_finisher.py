@@ -77,6 +77,13 @@ def test_a_steep_start_does_not_pass_for_convergence(far):
     assert x.abs().max() < 1000
 
 
+@pytest.mark.parametrize("seed", [9, 18])
+def test_a_leap_to_where_the_solves_fail_is_not_taken_for_a_gain(seed):
+    """From a plateau these runs try a decay of e^50 or more, where z cannot be solved for."""
+    run = solve_drawn(families.decays, seed, torch.float64)
+    assert run.solved and not run.is_worse
+
+
 def test_a_move_to_where_g_has_no_minimum_is_taken_back():
     """x is a decay of 0.01, with nothing to keep it positive, and the first move is 1."""
     problem = Problem(

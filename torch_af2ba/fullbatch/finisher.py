@@ -23,8 +23,6 @@ from torch_af2ba.report import Status
 _SURVEY_MARGIN = 10
 # A second estimate at this share of sigma has another bias and other rounding errors.
 _OTHER_SIGMA = 0.6
-# If h is all error while this share of the gain may be left, a search would be long and useless.
-_HOPELESS_DOUBT = 0.01
 
 
 class Finish(NamedTuple):
@@ -81,9 +79,9 @@ class Finisher(OuterRule):
 
     def propose(self, parts: Sequence[Hyperparameter], decrease: float | None) -> Proposal:
         free = self._free
-        phi = Phi(self._accurate, free)
+        phi = Phi(self._accurate, free, self._gained)
         here = phi.sample(free.flatten(free.tensors), self._estimate)
-        if self._estimate.is_blind and self._estimate.doubt > _HOPELESS_DOUBT * self._gained:
+        if phi.is_hopeless(self._estimate):  # A search would be long and useless.
             self.state = self.state._replace(sizes=(), status=Status.IMPRECISE)
             return Proposal(free.values(here.x))
         model = self.state.model if self.state.sizes == free.sizes else None

@@ -18,6 +18,8 @@ from torch_af2ba.outer.moves import lr_of
 
 # Each trial that reaches the cap on inner steps is costly, so a step gives up after this many.
 _MOST_UNSOLVED = 3
+# If h is all error while this share of the gain may be left, the estimate is of no use.
+_HOPELESS_DOUBT = 0.01
 
 
 class _Member(NamedTuple):
@@ -91,21 +93,24 @@ class Sample(NamedTuple):
 
 
 class Phi:
-    """Takes samples, and remembers the lowest."""
+    """Takes samples, and remembers the lowest. `gained` is how far phi has fallen in this run."""
 
-    def __init__(self, accurate: Accurate, free: FreeElements) -> None:
-        self._accurate, self.free, self._unsolved = accurate, free, 0
+    def __init__(self, accurate: Accurate, free: FreeElements, gained: float) -> None:
+        self._accurate, self.free, self._gained, self._unsolved = accurate, free, gained, 0
         self.lowest: Sample | None = None
+
+    def is_hopeless(self, estimate: Estimate) -> bool:
+        return estimate.is_blind and estimate.doubt > _HOPELESS_DOUBT * self._gained
 
     def sample(self, x: Tensor, estimate: Estimate) -> Sample:
         h = self.free.flatten(estimate.h)
         return Sample(x, h, estimate.value, estimate.noise, estimate.start)
 
     def at(self, x: Tensor, start: Start) -> Sample | None:
-        """None where a loss is not finite, or the inner problems cannot be solved."""
+        """None where a loss is not finite, or the inner problems cannot be solved well enough."""
         try:
             with self.free.set_to(x):
-                sample = self.sample(x, self._accurate.estimate(start))
+                estimate = self._accurate.estimate(start)
         except NonFiniteError:
             return None
         except Unsolved:
@@ -113,6 +118,9 @@ class Phi:
             if self._unsolved == _MOST_UNSOLVED:
                 raise
             return None
+        if self.is_hopeless(estimate):
+            return None
+        sample = self.sample(x, estimate)
         if self.lowest is None or sample.value < self.lowest.value:
             self.lowest = sample
         return sample
