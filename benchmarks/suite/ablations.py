@@ -18,16 +18,11 @@ SWITCHES: dict[str, tuple[str, str, Any]] = {
     "Damping for z's residual": ("inner", "damping", 0.0),
     "A long history for few weights": ("inner", "solver", LBFGS(history=29)),
     "The radius heeds the actual decrease": ("outer", "heeds_decrease", False),
-    "A move is at most twice the recent ones": ("outer", "longest_move", math.inf),
     "Outliers in h are cut": ("outer", "longest_element", math.inf),
     "A bolder first radius for many elements": ("outer", "boldness", 1.0),
 }
 # Each of these saves little alone. They might cover for each other, so they also go together.
-WEAK = (
-    "The budget grows when f stalls",
-    "A long history for few weights",
-    "A move is at most twice the recent ones",
-)
+WEAK = ("The budget grows when f stalls", "A long history for few weights")
 
 
 def without(*titles: str) -> Callable[..., BilevelOptimizer]:

@@ -95,7 +95,7 @@ def _measure(
 def _ablate(seed: int, workload: Workload | None) -> tuple[dict[str, Any], dict[str, Rows]]:
     rows, usual = [], None
     alone = {title: (title,) for title in SWITCHES}
-    for title, titles in {"Nothing": (), **alone, "The three weak ones together": WEAK}.items():
+    for title, titles in {"Nothing": (), **alone, "The two weak ones together": WEAK}.items():
         calls, failed = _measure(without(*titles), seed, workload)
         usual = usual or calls
         row = {"Without": title} | {k: f"{calls[k] / usual[k] - 1:+.0%}" for k in calls}

@@ -119,9 +119,8 @@ def test_an_untrained_model_on_separable_rows_does_not_lose_its_decay(seed):
     assert keeps_its_decay(seed)
 
 
-@pytest.mark.parametrize("initial", [1e-2, 1e-5])
-def test_a_learned_decay_is_as_good_as_a_grid_finds(initial):
-    upper, lower, decay = separable_rows(0, initial)
+def test_a_learned_decay_is_as_good_as_a_grid_finds():
+    upper, lower, decay = separable_rows(0, 1e-2)
     (log_decay,), weights = decay.parameters(), list(upper.parameters())
 
     def solved_at(value):

@@ -31,9 +31,7 @@ class TrustRadius(OuterRule):
     random draws, that estimate is noise, and the radius is left alone.
 
     Attributes:
-        heeds_decrease: The radius grows only if f fell much as predicted, and is halved if f rose.
-        longest_move: A move is at most this many times the recent ones, or one that leaves a
-            plateau would cross the valley.
+        heeds_decrease: The radius grows only if f fell much as predicted, and shrinks if f rose.
         longest_element: One element moves at most this many first radii, or this many times the
             tensor's mean if that is more. Otherwise one feature's decay might take the whole move.
         boldness: Among many elements each has little effect alone, so the first radius grows with
@@ -41,13 +39,12 @@ class TrustRadius(OuterRule):
     """
 
     heeds_decrease: bool = True
-    longest_move: float = 2.0
     longest_element: float = 2.0
     boldness: float = 2.0
 
     def init(self, x: Tensor) -> RuleState:
         vectors = {name: torch.zeros_like(x) for name in ("last_h", "last_move")}
-        return {"a": 0.0, "radius": 0.0, "length": 0.0, **vectors}
+        return {"a": 0.0, "radius": 0.0, **vectors}
 
     def propose(self, parts: Sequence[Hyperparameter], decrease: float | None) -> Proposal:
         sizes = [_Sizes.of(part) for part in parts]
@@ -59,16 +56,11 @@ class TrustRadius(OuterRule):
                 radius = self._first_radius(part)
             elif decrease is not None and size.h:
                 radius *= self._radius_factor(before, now, decrease, part.lr)
-                radius = min(
-                    radius, self.longest_move * part.state["length"] * a / size.h or radius
-                )
             rate = radius / a if a else 0.0
             values.append(part.moved(self._without_outliers(part, size.h, rate), -rate))
             if part.projection and not values[-1].isfinite().all():
                 raise non_finite("What a constraint returned")
-            # Earlier moves count for half, so that one small h does not collapse the radius.
-            length = max(rate * size.h, part.state["length"] / 2)
-            part.state.update(a=a, radius=radius, length=length)
+            part.state.update(a=a, radius=radius)
             part.state.update(last_h=part.h.clone(), last_move=values[-1] - part.x)
             predicted += part.lr * rate * size.h**2 * part.x.numel()
         return Proposal(values, predicted)
@@ -81,6 +73,8 @@ class TrustRadius(OuterRule):
         if secant > 1 > lr:
             # Aim at that share of the best step, or the radius would grow to undo a schedule.
             secant = max(secant * lr, 1.0) if lr else 1.0
+        if self.heeds_decrease and decrease < 0 and secant > 1:
+            return _MOST_SHRINK  # f rose although h still points the same way, so h misleads.
         paid = decrease >= _ENOUGH_DECREASE * before or not self.heeds_decrease
         most = _MOST_GROWTH if paid else 1.0 if decrease >= 0 else 1 / _MOST_GROWTH
         return min(max(secant, _MOST_SHRINK), most)
