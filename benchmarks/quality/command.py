@@ -32,13 +32,7 @@ _ABLATIONS = {
     "No margin beyond chance": Stochastic(margin=0),
     "No evidence of an element's own": Stochastic(moves_alone=False),
 }
-_ABLATED_TASKS = (
-    tasks.few_sources,
-    tasks.decay_from_below,
-    tasks.row_weights,
-    tasks.equal_sources,
-    one_tensor,
-)
+_ABLATED_TASKS = (tasks.few_sources, tasks.decay_from_below, tasks.row_weights, tasks.equal_sources)
 _LONG_TASKS = (tasks.decay_from_below, tasks.equal_sources, one_tensor)
 _STEPS = {"300 steps": 300, "long run": 20_000}
 PARTS = (*LEARNERS, "regularisers", *_STEPS, "ablation")
@@ -74,14 +68,17 @@ def _row(trials: Sequence[Trial], references: References) -> dict[str, str]:
     }
 
 
-def _ablation(trials: Sequence[Trial], references: References) -> list[dict[str, str]]:
-    def cell(trial: Trial, rule: Stochastic) -> str:
+def _ablation(trials: Sequence[Sequence[Trial]], references: References) -> list[dict[str, str]]:
+    """`trials` holds the seeds of each task."""
+
+    def result(trial: Trial, rule: Stochastic) -> str:
         learned = trial.run(learn=True, outer=rule)
         ratio = _imbalance(trial, learned)
         return f"{_closed(trial, learned, references)} {ratio and f'({ratio})'}".strip()
 
     return [
-        {"Rule": name, **{_name(trial): cell(trial, rule) for trial in trials}}
+        {"Rule": name}
+        | {_name(seeds[0]): ", ".join(result(one, rule) for one in seeds) for seeds in trials}
         for name, rule in _ABLATIONS.items()
     ]
 
@@ -143,7 +140,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             for make in (*tasks.TASKS, five_tensors, one_tensor)
         }
         if part == "ablation":
-            rows[part] = _ablation([trials[make][0] for make in _ABLATED_TASKS], references)
+            # The regularisers' result varies too much for one seed to tell.
+            seeds = [trials[make][:1] for make in _ABLATED_TASKS]
+            rows[part] = _ablation([*seeds, trials[one_tensor]], references)
         elif part == "regularisers":
             rows[part] = _regularisers(trials[five_tensors], references)
         elif part == "long run":
