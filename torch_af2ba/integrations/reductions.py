@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Iterator
-from types import FrameType
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from torch_af2ba.model.function_modes import as_written, callers, l1_loss
 
 _CLASS_LOSSES = (F.cross_entropy, F.nll_loss)
 _LOSSES = (
@@ -82,7 +83,7 @@ class WeightedReductions(TorchFunctionMode):
             # Compiled code hands over the arguments as they were written, without the defaults.
             defaults = _DEFAULTS[func.__name__]
             placed = {name: args[place] for place, name in enumerate(list(defaults)[: len(args)])}
-            return self._loss(func, {**defaults, **placed, **kwargs})
+            return self._loss(*as_written(func, {**defaults, **placed, **kwargs}))
         result = func(*args, **kwargs)
         is_sum = func in _REDUCTIONS and args and _ends_a_loss(args[0], result)
         if is_sum and (self._library_sums or not _called_by_library()):
@@ -92,9 +93,6 @@ class WeightedReductions(TorchFunctionMode):
         return result
 
     def _loss(self, func: Callable[..., Tensor], named: dict[str, Any]) -> Tensor:
-        if func is F.l1_loss and not torch.compiler.is_compiling():
-            named["weight"] = _weight_of_l1_loss()
-            func = func if named["weight"] is None else _l1_loss
         if named["reduction"] == "none" or not _needs_grad(named.values()):
             return func(**named)
         terms = func(**{**named, "reduction": "none"})
@@ -127,30 +125,10 @@ def _needs_grad(args: Any) -> bool:
     return any(isinstance(arg, Tensor) and arg.requires_grad for arg in args)
 
 
-def _callers() -> Iterator[FrameType]:
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        yield frame
-
-
 def _called_by_library() -> bool:
-    names = (frame.f_globals.get("__name__", "") for frame in _callers())
+    names = (frame.f_globals.get("__name__", "") for frame in callers())
     outside = (name for name in names if name != __name__ and not name.startswith("torch."))
     return next(outside, "").startswith(_LIBRARY)
-
-
-def _weight_of_l1_loss() -> Tensor | None:
-    """torch leaves this one argument out when it hands the call to a function mode."""
-    calls = (frame for frame in _callers() if frame.f_code is F.l1_loss.__code__)
-    return next((frame.f_locals.get("weight") for frame in calls), None)
-
-
-def _l1_loss(input: Tensor, target: Tensor, reduction: str, weight: Tensor, **_: Any) -> Tensor:
-    """Calling torch's would lose the weight again, if there is another mode around this one."""
-    terms = (input - target).abs() * weight
-    if reduction == "none":
-        return terms
-    return terms.sum() / (weight.sum() if reduction == "mean" else 1)
 
 
 def _divisor(func: Callable[..., Any], terms: Tensor, options: Any) -> Any:
@@ -162,7 +140,7 @@ def _divisor(func: Callable[..., Any], terms: Tensor, options: Any) -> Any:
         counted = target != options["ignore_index"]
         total = (counted if weight is None else weight[target * counted] * counted).sum()
         return torch.where(total > 0, total, 1)
-    by_weight = weight is not None and func in (_l1_loss, F.l1_loss, F.mse_loss)
+    by_weight = weight is not None and func in (l1_loss, F.l1_loss, F.mse_loss)
     return weight.sum() if by_weight else terms.numel()
 
 

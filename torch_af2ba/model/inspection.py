@@ -13,6 +13,8 @@ from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from torch_af2ba.model.function_modes import as_written
+
 _DETACHING = (Tensor.detach, torch.detach, Tensor.data.__get__)  # type: ignore[attr-defined]
 
 
@@ -58,7 +60,8 @@ class DetachWatch(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        result = func(*args, **(kwargs or {}))
+        func, kwargs = as_written(func, kwargs)
+        result = func(*args, **kwargs)
         if self.found or not (isinstance(result, Tensor) and result.is_floating_point()):
             return result
         if func is Tensor.requires_grad_:
@@ -92,7 +95,8 @@ class DetachedValues(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        result = func(*args, **(kwargs or {}))
+        func, kwargs = as_written(func, kwargs)
+        result = func(*args, **kwargs)
         if not _detaches(func, args):
             return result
         if self._replay is None:
