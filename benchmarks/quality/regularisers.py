@@ -27,7 +27,7 @@ class Regularised(nn.Module):
 
     def forward(self, batch: Rows) -> Tensor:
         (inputs, labels), (first, activation, last) = batch, self.model.children()
-        x = torch.cat(self.hyperparameters())
+        x = torch.cat(tuple(self.x))
         (noise, input_dropout, hidden_dropout, decay), smoothing = x[:4].exp(), x[4].sigmoid()
         inputs = _dropped(inputs, input_dropout) + noise * torch.randn_like(inputs)
         logits = last(_dropped(activation(first(inputs)), hidden_dropout))
