@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--data", type=Path, help="holds masc, office_caltech, afrisenti and superni")
     add("--images", type=Path, help="holds Fashion-MNIST, for the race (default: download it)")
     add("--device", choices=machine.DEVICES, default="cpu")
-    add("--seeds", type=int, default=2)
+    add("--seeds", type=int, default=4)
     add("--again", nargs="+", default=(), metavar="METHOD", help="measure these anew")
     add("--quick", action="store_true", help="an offline smoke test on made-up rows")
     where = parser.add_mutually_exclusive_group().add_argument

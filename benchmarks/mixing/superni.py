@@ -16,9 +16,15 @@ from trl import SFTConfig, SFTTrainer
 from benchmarks.mixing.methods import shares_by_counts
 from torch_af2ba.integrations.transformers import learn_mixture
 
-# Both were chosen before any run, and nothing was tuned on them.
-TARGETS = ("task591_sciq_answer_generation", "task565_circa_answer_generation")
-METHODS = ("pooling", "fitted", "mixer")
+# The first guess was designed on the first target, with another seed. The others are held back.
+TARGETS = (
+    "task565_circa_answer_generation",
+    "task591_sciq_answer_generation",
+    "task1293_kilt_tasks_hotpotqa_question_answering",
+)
+# The column whose tokens each fitted rival counts.
+_COUNTED = {"fitted": "input_ids", "fitted to completions": "labels"}
+METHODS = ("pooling", *_COUNTED, "mixer")
 MODEL, STEPS, BATCH = "distilbert/distilgpt2", 40, 8
 _SOURCE_ROWS, _TRUSTED_ROWS, _TEST_ROWS, _MOST_WORDS = 200, 32, 96, 20
 _LR, _TUNING_RATE, _TUNING_EPOCHS = 3e-4, 0.3, 1
@@ -60,11 +66,11 @@ def run(folder: Path, target: str, method: str, seed: int, device: torch.device)
     model.requires_grad_(False).transformer.h[-2:].requires_grad_(True)
 
     def counts(rows: Any) -> torch.Tensor:
-        ids = rows["input_ids"][:]
-        return torch.tensor([i for row in ids for i in row]).bincount(minlength=len(tokenizer))
+        ids = torch.tensor([i for row in rows[_COUNTED[method]][:] for i in row])
+        return ids[ids >= 0].bincount(minlength=len(tokenizer))
 
     options: dict[str, Any] = {} if method == "mixer" else {"overhead": 0}
-    if method == "fitted":
+    if method in _COUNTED:
         table = torch.stack([counts(rows) for rows in sources.values()])
         options["initial"] = (shares_by_counts(table, counts(trusted)) / table.sum(1)).tolist()
 
@@ -75,7 +81,7 @@ def run(folder: Path, target: str, method: str, seed: int, device: torch.device)
                 output,
                 per_device_train_batch_size=BATCH,
                 gradient_checkpointing=False,
-                bf16=True,
+                bf16=device.type == "cuda",  # Many CPUs only emulate it, and very slowly.
                 use_cpu=device.type == "cpu",
                 save_strategy="no",
                 disable_tqdm=True,

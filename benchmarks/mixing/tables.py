@@ -13,6 +13,7 @@ _TITLES = {
     "pooling": "Pooling",
     "equal": "Equal shares",
     "fitted": "Fitted shares",
+    "fitted to completions": "Fitted to completions",
     "doge": "DoGE",
     "aioli": "Aioli",
     "regmix": "RegMix",

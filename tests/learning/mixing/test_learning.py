@@ -18,16 +18,56 @@ def guessed(sources, trusted, **options):
     return list(mixer.shares().values())
 
 
-def test_token_counts_find_the_mixture_in_rows_whatever_the_padding():
+@pytest.mark.parametrize("columns", [["input_ids"], ["input_ids", "labels"]])
+def test_token_counts_find_the_mixture_in_rows_whatever_the_padding(columns):
     def text(count, first, length):
         ids = torch.randint(first, first + 20, (count, 40))
         mask = (torch.arange(40) < length).long()
-        return [{"input_ids": row * mask, "attention_mask": mask} for row in ids]
+        return [dict.fromkeys(columns, row * mask) | {"attention_mask": mask} for row in ids]
 
     sources = {"short": text(99, 1, 10), "long": text(99, 21, 40), "other": text(99, 41, 10)}
     trusted = 2 * (text(30, 1, 10) + text(10, 21, 40))
     assert guessed(sources, trusted) == pytest.approx([0.71, 0.26, 0.03], abs=0.02)
     assert guessed(sources, trusted, initial=[1, 1, 2]) == [0.25, 0.25, 0.5]
+
+
+def dialogues(prompt, completion, labels):
+    """Rows of 30 tokens from 20 words at `prompt`, and then 10 from 20 words at `completion`."""
+    ids = torch.randint(20, (99, 40)) + torch.tensor([prompt] * 30 + [completion] * 10)
+    return [{"input_ids": row, "labels": labels(row)} for row in ids]
+
+
+@pytest.mark.parametrize(
+    ("labels", "best"),
+    [
+        (lambda row: row.masked_fill(torch.arange(40) < 30, -100), "same answers"),
+        (lambda row: row, "same prompts"),
+        (lambda row: (row % 3).masked_fill(torch.arange(40) < 30, -100), "same prompts"),
+        (lambda row: row[-1], "same prompts"),
+    ],
+    ids=["completions", "all tokens", "tags", "classes"],
+)
+def test_only_completions_are_counted_where_the_loss_skips_the_prompts(labels, best):
+    sources = {"same prompts": dialogues(0, 40, labels), "same answers": dialogues(60, 20, labels)}
+    shares = dict(zip(sources, guessed(sources, dialogues(0, 20, labels)), strict=True))
+    assert shares[best] > 0.65
+
+
+def test_a_source_with_no_completions_gives_no_guess():
+    sources = {"usual": dialogues(0, 20, lambda row: row)}
+    sources["cut short"] = dialogues(40, 60, lambda row: torch.full_like(row, -100))
+    assert guessed(sources, sources["usual"]) == [0.5, 0.5]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("far", [1, 10])
+def test_mean_features_find_a_mixture_of_sources_that_overlap(seed, far):
+    torch.manual_seed(seed)
+    centres = 1.5 * torch.eye(4, 16) * torch.tensor([[1], [1], [1], [far]])
+    sources = {number: centre + torch.randn(256, 16) for number, centre in enumerate(centres)}
+    trusted = centres[torch.tensor([0, 0, 0, 1]).repeat(64)] + torch.randn(256, 16)
+    wanted = 0.9 * torch.tensor([0.75, 0.25, 0, 0]) + 0.1 / 4
+    assert guessed(sources, trusted) == pytest.approx(wanted.tolist(), abs=0.15)
 
 
 def test_features_find_the_nearer_source_unless_all_are_alike():

@@ -1,7 +1,7 @@
 """A first guess at the shares, from how much each source's inputs look like the trusted ones.
 
-Each source gets a crude model: a unigram model if its rows are tokens, and a Gaussian round its
-mean if they are features. That needs no pass, so it can read far more rows than the probes will.
+It is the mixture that best matches their token counts, or their mean features. That needs no pass,
+so it can read far more rows than the probes will.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_af2ba.learning.mixing.trusted import Collate
@@ -22,10 +23,12 @@ _FEATURES = 4096
 # Each source's counts are smoothed with this many tokens of the average source.
 _SMOOTHING = 100
 _MOST_ITERATIONS = 200
-# A guess must raise the likelihood of the held-out trusted rows by this many standard errors.
+# A guess must predict the held-out trusted rows better by this many standard errors.
 _LEAST_EVIDENCE = 3.0
 # The guess cannot see order or labels, so this part of the mixture stays as it was, for the probes.
 _KEPT = 0.1
+# The label that torch's and Hugging Face's losses skip.
+_NO_LABEL = -100
 
 
 class _Sample(NamedTuple):
@@ -35,11 +38,18 @@ class _Sample(NamedTuple):
     rows: int
 
 
-class _Evidence(NamedTuple):
-    """How likely each source makes each trusted token or row, and how often each half has it."""
+class _Fits(NamedTuple):
+    """Three fits side by side, as three rows of shares: to each half of the trusted rows, and both.
 
-    likelihoods: Tensor
-    halves: list[Tensor]
+    Attributes:
+        improved: Takes the shares through one iteration.
+        held_out: How well the fit to each half predicts every token or row of the other half.
+        counts: How often each of those occurs.
+    """
+
+    improved: Callable[[Tensor], Tensor]
+    held_out: Callable[[Tensor], Tensor]
+    counts: Tensor
     items_a_row: Tensor | float = 1.0
 
 
@@ -50,7 +60,7 @@ def first_guess(
     batch_size: int,
     start: Tensor,
 ) -> Tensor:
-    """The mixture of the sources' models under which the trusted inputs are likeliest.
+    """The mixture of the sources that is most like the trusted inputs.
 
     It is `start` if that is about as good, or if the inputs are neither tokens nor features.
     """
@@ -61,39 +71,34 @@ def first_guess(
     samples = [_read(rows, collate, batch_size, part) for rows in sources]
     if not all(sample.rows and _are_alike(sample, halves[0]) for sample in samples):
         return start
-    model: Callable[..., _Evidence] = _unigrams if halves[0].inputs.dim() == 1 else _gaussians
-    evidence = model(samples, [half.inputs for half in halves])
+    kind = _token_counts if halves[0].inputs.dim() == 1 else _mean_features
+    fits = kind(samples, [half.inputs for half in halves])
     # A fit to tokens is in shares of the tokens, and the mixer's shares are of the rows.
-    if (fitted := _fitted(evidence, start * evidence.items_a_row)) is None:
+    if (fitted := _stopped_early(fits, start * fits.items_a_row)) is None:
         return start
-    shares = fitted / evidence.items_a_row
+    shares = fitted / fits.items_a_row
     return (shares / shares.sum()).lerp(start, _KEPT)
 
 
-def _fitted(evidence: _Evidence, start: Tensor) -> Tensor | None:
-    """Expectation-maximisation, for as many iterations as help each half to predict the other.
+def _stopped_early(fits: _Fits, start: Tensor) -> Tensor | None:
+    """The fit to all trusted rows, at the iteration where each half predicts the other best.
 
-    Three fits run side by side: to each half, and to both. A NaN never counts as an improvement.
+    A NaN never counts as an improvement.
     """
-    likelihoods, (first, second), _ = evidence
-    wanted, shares = (
-        torch.stack([first, second, first + second]),
-        (start / start.sum()).expand(3, -1),
-    )
-    counts, before = torch.cat([second, first]), (shares[2] @ likelihoods).log()
-    best, chosen = 0.0, None
+    shares, counts = (start / start.sum()).expand(3, -1), fits.counts
+    before, best, chosen = fits.held_out(shares), 0.0, None
     for _ in range(_MOST_ITERATIONS):
-        mixtures = shares @ likelihoods
-        rises = (mixtures[:2].log() - before).flatten()
+        shares = fits.improved(shares)
+        rises = fits.held_out(shares) - before
         if (rise := float(counts @ rises)) > best:
             error = float(counts @ (rises - rise / counts.sum()).square()) ** 0.5
             if rise > _LEAST_EVIDENCE * error:
                 best, chosen = rise, shares[2]
-        shares = shares * ((wanted / mixtures) @ likelihoods.T) / wanted.sum(1, keepdim=True)
     return chosen
 
 
-def _unigrams(samples: list[_Sample], halves: list[Tensor]) -> _Evidence:
+def _token_counts(samples: list[_Sample], halves: list[Tensor]) -> _Fits:
+    """Expectation-maximisation for a mixture of the sources' unigram models."""
     vocabulary = torch.cat(halves).unique()
 
     def counted(tokens: Tensor) -> Tensor:
@@ -107,37 +112,55 @@ def _unigrams(samples: list[_Sample], halves: list[Tensor]) -> _Evidence:
     table += _SMOOTHING * table.sum(0) / table.sum()
     known = table.sum(0) > 0  # A token that no source has says nothing about them.
     models = (table / table.sum(1, keepdim=True))[:, known]
-    return _Evidence(models, [counted(half)[known] for half in halves], lengths)
+    first, second = (counted(half)[known] for half in halves)
+    wanted = F.normalize(torch.stack([first, second, first + second]), p=1)
+    return _Fits(
+        improved=lambda shares: shares * ((wanted / (shares @ models)) @ models.T),
+        held_out=lambda shares: (shares[:2] @ models).log().flatten(),
+        counts=torch.cat([second, first]),
+        items_a_row=lengths,
+    )
 
 
-def _gaussians(samples: list[_Sample], halves: list[Tensor]) -> _Evidence:
-    """All sources share one variance, which is the same in every direction."""
-    means = torch.stack([sample.inputs.mean(0) for sample in samples])
-    scatter = sum(sample.inputs.var(0, correction=0).mean() * sample.rows for sample in samples)
-    variance = scatter / sum(sample.rows - 1 for sample in samples)
-    distances = torch.cdist(means.double(), torch.cat(halves).double()).square()
-    is_first = torch.arange(distances.shape[1], device="cpu") < len(halves[0])
-    likelihoods = (-distances / (2 * variance)).softmax(0)
-    return _Evidence(likelihoods, [is_first.double(), (~is_first).double()])
+def _mean_features(samples: list[_Sample], halves: list[Tensor]) -> _Fits:
+    """Exponentiated gradient descent on the distance from the mixture's mean to the trusted one."""
+    rows = torch.cat(halves).double()
+    means = torch.stack([sample.inputs.mean(0) for sample in samples]) - rows.mean(0)
+    # Only inner products are needed, so an iteration costs the same however wide the rows are.
+    gram, products = means @ means.T, (rows - rows.mean(0)) @ means.T
+    first, second = products.split([len(half) for half in halves])
+    wanted = torch.stack([first.mean(0), second.mean(0), products.mean(0)])
+
+    def improved(shares: Tensor) -> Tensor:
+        # This bounds the curvature at these shares, so the steps grow as far sources drop out.
+        curvature = shares @ gram.diagonal()
+        return (shares.log() - (shares @ gram - wanted) / curvature[:, None]).softmax(1)
+
+    def held_out(shares: Tensor) -> Tensor:
+        pairs = zip((second, first), shares[:2], strict=True)
+        return torch.cat([2 * half @ fit - fit @ gram @ fit for half, fit in pairs])
+
+    return _Fits(improved, held_out, rows.new_ones(len(rows)))
 
 
 def _read(rows: Iterator[Any], collate: Collate, batch_size: int, part: float) -> _Sample:
     """This part of the usual amount. It has no rows if the inputs are of no known kind."""
     pieces: list[Tensor] = []
     count = items = 0
-    while batch := list(islice(rows, batch_size)):
-        inputs = _inputs_of(collate(batch))
+    while some_rows := list(islice(rows, batch_size)):
+        inputs = _inputs_of(batch := collate(some_rows))
         if (
             inputs is None
             or not inputs.numel()
             or (pieces and inputs.shape[1:] != pieces[0].shape[1:])
         ):
             return _Sample(torch.zeros(0), 0)
-        pieces.append(inputs.cpu())
-        count, items = count + len(batch), items + len(inputs)
+        pieces.append(_completions_of(batch, inputs).cpu())
+        count, items = count + len(some_rows), items + len(inputs)
         if items >= part * (_TOKENS if inputs.dim() == 1 else _ROWS):
             break
-    return _Sample(torch.cat(pieces) if pieces else torch.zeros(0), count)
+    read = torch.cat(pieces) if pieces else torch.zeros(0)
+    return _Sample(read, count if len(read) else 0)
 
 
 def _inputs_of(batch: Any) -> Tensor | None:
@@ -157,6 +180,20 @@ def _inputs_of(batch: Any) -> Tensor | None:
     if isinstance(mask, Tensor) and mask.shape == batch.shape:
         return batch[mask.bool()].long()
     return batch.flatten().long()
+
+
+def _completions_of(batch: Any, tokens: Tensor) -> Tensor:
+    """Those of the batch's tokens that a causal model is trained to write, or else all of them.
+
+    Prompts would mislead: a task that writes questions has the words of the one that answers them.
+    """
+    if not isinstance(batch, Mapping) or "input_ids" not in batch:
+        return tokens
+    labels = _inputs_of({**batch, "input_ids": batch.get("labels")})
+    if labels is None or labels.shape != tokens.shape:
+        return tokens
+    is_counted = labels != _NO_LABEL
+    return tokens[is_counted] if (tokens == labels)[is_counted].all() else tokens
 
 
 def _are_alike(one: _Sample, other: _Sample) -> bool:
