@@ -14,10 +14,15 @@ PAGES = Path(__file__).parents[1] / "docs" / "results"
 
 def markdown(table: Sequence[Mapping[str, Any]]) -> str:
     rows = [list(table[0]), ["---"] * len(table[0])]
-    rows += [
-        [f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values()] for row in table
-    ]
+    rows += [[_cell(value) for value in row.values()] for row in table]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _cell(value: object) -> str:
+    """Three significant digits, with no exponent for a large number."""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.3g}" if abs(value) < 100 else f"{value:,.0f}"
 
 
 def publish(folder: Path, name: str, record: dict[str, Any], tables: Mapping[str, str]) -> None:
