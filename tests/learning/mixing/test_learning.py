@@ -77,6 +77,16 @@ def test_features_find_the_nearer_source_unless_all_are_alike():
     assert guessed({n: torch.randn(99, 10) for n in range(4)}, trusted) == [0.25] * 4
 
 
+@pytest.mark.parametrize(
+    "draw",
+    [lambda rows: torch.randn(rows, 8), lambda rows: torch.randint(4, (rows, 50))],
+    ids=["features", "tokens"],
+)
+def test_many_trusted_rows_do_not_tell_small_random_shards_apart(draw):
+    guesses = [guessed({0: draw(10), 1: draw(10)}, draw(512)) for _ in range(40)]
+    assert guesses.count([0.5, 0.5]) >= 39
+
+
 @pytest.mark.parametrize("odd", [torch.full((9, 4), torch.nan), torch.zeros(9, 5), ["text"] * 9])
 def test_inputs_that_cannot_be_compared_give_no_guess(odd):
     assert guessed({"usual": torch.randn(9, 4), "odd": odd}, torch.randn(9, 4)) == [0.5, 0.5]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
@@ -73,6 +74,9 @@ def first_guess(
         return start
     kind = _token_counts if halves[0].inputs.dim() == 1 else _mean_features
     fits = kind(samples, [half.inputs for half in halves])
+    # Sources differ by chance too, so the evidence is worth no more than what was read of one.
+    read = fmean(len(sample.inputs) for sample in samples)
+    fits = fits._replace(counts=fits.counts * (read / fits.counts.sum()).clamp(max=1))
     # A fit to tokens is in shares of the tokens, and the mixer's shares are of the rows.
     if (fitted := _stopped_early(fits, start * fits.items_a_row)) is None:
         return start
