@@ -60,6 +60,33 @@ def test_hugging_face_says_when_minus_one_is_no_label(af2ba, calls, kind):
     assert set(calls[0].trusted_labels) == {"0", "1", third} - {None}
 
 
+def save_class_labels(path, **columns):
+    """Each column is given as its class names and its numbers."""
+    features = {key: {"names": list(c[0]), "_type": "ClassLabel"} for key, c in columns.items()}
+    about = {"huggingface": json.dumps({"info": {"features": features}})}
+    cells = {"x": [0.5, 1.5, 2.5, 0.1] * 2} | {key: c[1] * 2 for key, c in columns.items()}
+    pq.write_table(pa.table(cells, metadata=about), path)
+
+
+@pytest.mark.parametrize("column", ["label", "gold"])
+@pytest.mark.parametrize(
+    ("names", "numbers", "note"),
+    [("CAB", "201", "by name"), ("bcd", "123", "'d' as 3"), ("xyz", "012", "by number")],
+)
+def test_class_labels_are_matched_by_name(af2ba, calls, column, names, numbers, note):
+    save_class_labels("a.parquet", label=("abc", [0, 1, 2, 0]))
+    save_class_labels("b.parquet", **{column: (names, [0, 1, 2, -1])})
+    assert note in af2ba(f"clean a.parquet --trusted b.parquet --trusted-label {column}")
+    assert calls[0].trusted_labels == list(numbers) * 2
+
+
+def test_class_labels_of_one_file_are_matched_but_written_unchanged(af2ba, calls):
+    save_class_labels("a.parquet", label=("ab", [0, 1, 0, 1]), gold=("ba", [1, 0, None, None]))
+    af2ba("clean a.parquet --trusted-label gold --out out.parquet")
+    assert calls[0].trusted_labels == ["0", "1"] * 2
+    assert pq.read_table("out.parquet")["gold"].to_pylist()[:2] == [1, 0]
+
+
 def test_the_command_says_when_the_trusted_classes_are_named_differently(af2ba):
     following = dict(zip(CLASSES, CLASSES[1:] + CLASSES[:1], strict=True))
     save("trusted.csv", changed(TRUSTED, label=following.get))

@@ -28,7 +28,7 @@ class Column:
     name: str
     cells: Any  # an Arrow array, or a list where one column may mix types
     choices: Sequence[Any] = ()  # what a workbook offers to fill the column with
-    counts_from_zero: bool = False  # The file says that these are class numbers, so -1 is none.
+    class_names: Sequence[str] = ()  # The file says that the cells number these, so -1 is none.
 
     def __len__(self) -> int:
         return len(self.cells)

@@ -67,7 +67,7 @@ def load_task(options: Namespace) -> Task:
         options.missing_labels,
         options.exact_labels,
         is_column=trusted.input_rows is not None and len(trusted.input_rows) == len(table),
-        counts_from_zero=label.counts_from_zero,
+        counts_from_zero=bool(label.class_names),
     )
     check_classes(labels, table, label.name, options.exact_labels)
     check_trusted(labels, table, trusted.table)

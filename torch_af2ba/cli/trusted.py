@@ -1,10 +1,11 @@
 """Find the trusted rows: in a second file, on a sheet from ``af2ba pick``, or in the input."""
 
 from argparse import Namespace
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from torch_af2ba.cli.agreement import CHECKED_LABEL, OK, TICKS, Agreement
 from torch_af2ba.cli.cells import NO, YES, is_blank, is_missing, value_key
@@ -58,6 +59,9 @@ def find_trusted(table: Table, label: Column, options: Namespace) -> Trusted:
         raise InputError(f"--trusted {other.path} is a folder, but {table.path} is a table")
     checked = _checked_column(other, options.trusted_label)
     given = other.find(label.name)
+    twins = {theirs: ours for ours, theirs in table.twins_in(other).items()}
+    for theirs, ours in (twins | ({checked: label} if checked else {})).items():
+        theirs.cells = _numbered_like(ours, theirs, other.notes).cells
     rows = linked_rows(table, label, other)
     if rows is not None:
         return _from_sheet(other, rows, label, checked, given)
@@ -69,6 +73,23 @@ def find_trusted(table: Table, label: Column, options: Namespace) -> Trusted:
     return Trusted(other, labels, None, before, {c: "the label" for c in (checked, given) if c})
 
 
+def _numbered_like(ours: Column, theirs: Column, notes: list[str]) -> Column:
+    """`theirs`, with each class that both columns name under the number that `ours` gives it."""
+    own, other = ([value_key(name) for name in c.class_names] for c in (ours, theirs))
+    if all(a == b for a, b in zip(own, other, strict=False)):
+        return theirs
+    note = f"{theirs.name!r} lists its classes unlike the input's {ours.name!r}"
+    places = {key: n for n, key in enumerate(own)}
+    # Names that were only reworded, such as neg and negative, say nothing against the numbers.
+    if all(places.get(key, n) == n for n, key in enumerate(other)):
+        notes.append(f"{note}; matched by number, so if that is wrong, give them the same names")
+        return theirs
+    new = {key: len(own) + n for n, key in enumerate(k for k in other if k not in places)}
+    notes.append(f"{note}; matched by name" + "".join(f", {k!r} as {n}" for k, n in new.items()))
+    numbers = dict(enumerate(map((places | new).get, other)))
+    return replace(theirs, cells=pa.array([numbers.get(cell, cell) for cell in theirs.values()]))
+
+
 def _checked_column(table: Table, name: str | None) -> Column | None:
     return table.require(name, "--trusted-label") if name else table.find(CHECKED_LABEL)
 
@@ -78,6 +99,7 @@ def _within_input(
 ) -> Trusted:
     checked = _checked_column(table, checked_name)
     roles = {checked: "the checked label"} if checked else {}
+    checked = _numbered_like(label, checked, table.notes) if checked else None
     if marker is not None:
         column, rows = _marked_rows(table, marker)
         roles[column] = "marks the trusted rows"

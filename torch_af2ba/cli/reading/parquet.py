@@ -1,6 +1,7 @@
 """Parquet files. Columns keep their Arrow types."""
 
-import re
+import json
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch_af2ba.cli.errors import InputError, first_line
 from torch_af2ba.cli.table import Column, Table
 
 _BATCH_ROWS, _TEXT = 256, (pa.string(), pa.large_string())
+_CLASSES = "ClassLabel"
 
 
 def read_parquet(path: Path, data: bytes) -> Table:
@@ -24,10 +26,11 @@ def read_parquet(path: Path, data: bytes) -> Table:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} is not a readable Parquet file ({first_line(error)})") from error
     columns = [Column(*pair) for pair in zip(table.column_names, table.columns, strict=True)]
-    about = (table.schema.metadata or {}).get(b"huggingface", b"").decode(errors="replace")
-    for column in columns:
-        feature = rf'"{re.escape(column.name)}": ?\{{[^{{}}]*"ClassLabel"'
-        column.counts_from_zero = bool(about and re.search(feature, about))
+    with suppress(KeyError, TypeError, ValueError, AttributeError):  # Most files name no classes.
+        features = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"]
+        for column in columns:
+            if column.holds("integer") and features.get(column.name, {}).get("_type") == _CLASSES:
+                column.class_names = list(features[column.name]["names"])
     return Table(path, columns, np.arange(1, table.num_rows + 1))
 
 
