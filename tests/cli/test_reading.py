@@ -200,6 +200,20 @@ def test_other_kinds_of_annotation_are_refused(af2ba, result, cause):
     assert cause in af2ba.refuses("pick tasks.json --out sheet.csv")
 
 
+def test_one_control_of_label_studio_gives_every_label(af2ba):
+    species = {"from_name": "species", "value": {"choices": ["cod"]}}
+    quality = {"from_name": "quality", "value": {"choices": ["blurry"]}}
+    box = {"from_name": "box", "value": {"rectanglelabels": ["fin"]}}
+    results = [[species, {"type": "relation"}], [quality], [box]]
+    tasks = [{"data": {"x": 1}, "annotations": [{"result": result}]} for result in results]
+    Path("tasks.json").write_text(json.dumps(tasks))
+    for name in ("species", "Species"):
+        assert read_table(Path("tasks.json"), [name]).find(name).values() == ["cod", None, None]
+    for name in ("label", "box"):
+        said = af2ba.refuses(f"pick tasks.json --label {name} --out sheet.csv")
+        assert "'species', 'quality'" in said and "--label" in said
+
+
 def test_labels_in_lists_of_records_are_named(af2ba):
     Path("rows.json").write_text(json.dumps([{"x": n, "label": [{"id": n}]} for n in range(30)]))
     assert "nested lists of records" in af2ba.refuses("pick rows.json --out sheet.csv")

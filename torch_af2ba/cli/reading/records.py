@@ -31,11 +31,10 @@ def read_records(path: Path, text: str, label: str) -> Table:
             records.append(record)
             names.update(dict.fromkeys(record))
             limits.check(path, max(least, len(records)), len(names))
-    notes = []
+    notes: list[str] = []
     if label_studio.is_export(records, label):
-        records = label_studio.as_rows(path, records, label)
+        records = label_studio.as_rows(path, records, label, notes)
         names = dict.fromkeys(name for record in records for name in record)
-        notes.append("a Label Studio export: kept each task's id, data and annotated choice")
     if len(records) == 1 and any(isinstance(cell, list | dict) for cell in records[0].values()):
         raise InputError(f"{path} holds one object; save one record a line, or a list of records")
     columns = [Column(name, [record.get(name) for record in records]) for name in names]
