@@ -225,6 +225,39 @@ def test_merged_cells_that_were_exported_as_text_draw_a_warning(af2ba):
     assert "cells were merged" in af2ba("pick rows.csv --out sheet.csv")
 
 
+@pytest.mark.parametrize(
+    ("header", "merged", "names"),
+    [
+        ("Size,,port,label/a,b,,", "A1:B1 C1:C2 D1:D2", "a,b,port"),
+        ("Size,,port,label/a,b,,", "A1:B1", "a,b,port"),
+        ("Size,,port,label/2020,2021,,", "A1:B1 D1:D2", "2020,2021,port"),
+        ("mass,Place,,label/g,depth,port,", "B1:C1 D1:D2", "mass,depth,port"),
+        ("All,,,label/Fin,,port,/port,b,,", "A1:C1 A2:B2 C2:C3 D1:D3", "Fin port,b,port"),
+        ("mass,depth,port,label/g,m,,", "D1:D2", "mass,depth,port"),
+        ("mass,depth,port,label", "C1:C2", "mass,depth,port"),
+    ],
+)
+def test_a_header_of_several_rows_keeps_its_names(tmp_path, header, merged, names):
+    book = openpyxl.Workbook()
+    for row in header.split("/"):
+        book.active.append([cell or None for cell in row.split(",")])
+    for row in ([1, 2, "Oslo", "cod"], [3, 4, "Bergen", "eel"]):
+        book.active.append(row)
+    for cells in merged.split():
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "t.xlsx")
+    table = read_table(tmp_path / "t.xlsx", ["label"])
+    assert [column.name for column in table.columns] == [*names.split(","), "label"]
+    assert table.find("label").values() == ["cod", "eel"]
+
+
+def test_a_header_of_two_rows_is_told_from_a_row_with_no_label(tmp_path):
+    for text, names, rows in (("A,,label\nx,y,\n", "xy", 1), (",A,label\nx,y,\n", ["", "A"], 2)):
+        (tmp_path / "t.csv").write_text(text + "one,two,cod\n")
+        table = read_table(tmp_path / "t.csv", ["label"])
+        assert ([c.name for c in table.columns], len(table)) == ([*names, "label"], rows)
+
+
 def test_both_tables_may_be_sheets_of_one_workbook(af2ba, calls):
     with pd.ExcelWriter("book.xlsx") as book:
         frame(TRUSTED).to_excel(book, sheet_name="gold", index=False)

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from torch_af2ba.cli.progress import tracked
 from torch_af2ba.cli.table import Column, Table
 
 Row = tuple[int, Sequence[Any]]  # its line in the file, and its cells
+Merged = dict[int, dict[int, int]]  # By its first line and column, a merged cell's last line.
 
 HEADER_SEARCH = 100
 ROW_NAMES = "row.names"  # as R calls them
@@ -41,7 +42,11 @@ class Header(NamedTuple):
 
 
 def build_table(
-    path: Path, rows: Iterable[Row], expected: Header, separator: str | None = None
+    path: Path,
+    rows: Iterable[Row],
+    expected: Header,
+    separator: str | None = None,
+    merged: Merged | None = None,
 ) -> Table:
     """Make a table of numbered rows. With a `separator` they are text, and are stored compactly."""
     rows = (row for row in tracked(rows, "Reading", "rows") if not all(map(is_blank, row[1])))
@@ -58,10 +63,15 @@ def build_table(
         header = [ROW_NAMES, *header]
         notes.append("the header is one name short, so the first column was read as row names")
     label = expected.label_place(header)
+    names = list(map(as_text, header))
     if label is not None:
         notes += _doubt_header(path, header, [cells for _, cells in body], label)
-    if label is not None and body and _is_units_row([cells for _, cells in body], label):
-        notes.append(f"line {body.pop(0)[0]} was skipped as a row of units")
+        last_line = (merged or {}).get(header_line, {}).get(label, 0)
+        while body and (body[0][0] <= last_line or _names_groups(names, body[0][1], label)):
+            names = _names_below(names, body[0][1])
+            notes.append(f"line {body.pop(0)[0]} was read as part of the header")
+        if body and _is_units_row([cells for _, cells in body], label):
+            notes.append(f"line {body.pop(0)[0]} was skipped as a row of units")
 
     # A sheet may have unnamed cells at the right. In text they mean a stray separator.
     if separator is None:
@@ -69,7 +79,7 @@ def build_table(
         header = [*header, *[None] * (max((len(c) for _, c in body), default=0) - len(header))]
     data = _data_rows(path, chain(body, rows), header, label, separator, notes.append)
     lines, cells = _to_columns(path, data, len(header), compact=separator is not None)
-    columns = [Column(as_text(name), column) for name, column in zip(header, cells, strict=True)]
+    columns = [Column(_cell(names, n) or "", column) for n, column in enumerate(cells)]
     columns = [c for c in columns if c.name.strip() or not all(map(is_blank, c.values()))]
     return Table(path, columns, lines, notes, separator)
 
@@ -111,6 +121,32 @@ def _doubt_header(
     if numeric and all(is_number(names[n]) for n in numeric):
         raise InputError(f"{path}: {doubt}")
     return [doubt]
+
+
+def _groups(names: list[str], below: Sequence[Any]) -> dict[int, str]:
+    """For each column, the name that spans it and its unnamed neighbours, if `below` fills them."""
+    groups, start = dict[int, str](), None
+    for n, (name, cell) in enumerate(zip_longest(names, below)):
+        if not is_blank(name):
+            start = n
+        elif start is not None and not is_blank(cell):
+            groups[start] = groups[n] = names[start]
+    return groups
+
+
+def _names_groups(names: list[str], below: Sequence[Any], label: int) -> bool:
+    """Whether a row has no label and no number, and fills only columns that share a name."""
+    places = {n for n, cell in enumerate(below) if not is_blank(cell)}
+    return places <= _groups(names, below).keys() - {label} and not any(map(is_number, below))
+
+
+def _names_below(names: list[str], below: Sequence[Any]) -> list[str]:
+    """Columns that share a name take those below it. A repeated one keeps the shared name too."""
+    groups = {n: name for n, name in _groups(names, below).items() if not is_blank(below[n])}
+    pairs = enumerate(zip_longest(names, map(as_text, below), fillvalue=""))
+    own = [lower if n in groups or is_blank(upper) else upper for n, (upper, lower) in pairs]
+    uses = Counter(own)
+    return [f"{groups[n]} {s}" if n in groups and uses[s] > 1 else s for n, s in enumerate(own)]
 
 
 def _is_units_row(rows: list[Sequence[Any]], label: int) -> bool:

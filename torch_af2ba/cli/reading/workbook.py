@@ -18,7 +18,7 @@ from torch_af2ba.cli import limits
 from torch_af2ba.cli.cells import name_key
 from torch_af2ba.cli.console import count, listing
 from torch_af2ba.cli.errors import InputError, first_line
-from torch_af2ba.cli.reading.grid import HEADER_SEARCH, Header, Row, build_table, filled
+from torch_af2ba.cli.reading.grid import HEADER_SEARCH, Header, Merged, Row, build_table, filled
 from torch_af2ba.cli.table import Table
 
 _UNCALCULATED = re.compile(rb"</f>(?:<v\s*/>|<v></v>)?</c>")
@@ -45,7 +45,10 @@ def _read(path: Path, data: bytes, header: Header, name: str | None) -> Table:
     if _UNCALCULATED.search(source):
         formulas = load_workbook(io.BytesIO(data), read_only=True)[sheet.title]
         rows = _with_formulas(rows, sheet, formulas, notes)
-    table = build_table(path, _unmerged(rows, _MERGED.findall(source), header, notes), header)
+    merged: Merged = defaultdict(dict)
+    for letters, top, bottom in (one for one in _MERGED.findall(source) if one[1] != one[2]):
+        merged[int(top)][column_index_from_string(letters.decode()) - 1] = int(bottom)
+    table = build_table(path, _unmerged(rows, merged, header, notes), header, merged=merged)
     table.notes[:0] = notes
     cells = (cell for column in table.columns for cell in (column.name, *column.cells))
     table.wants_bom = any(isinstance(cell, str) and not cell.isascii() for cell in cells)
@@ -87,16 +90,14 @@ def _rows(path: Path, sheet: Any) -> Iterator[Row]:
 
 
 def _unmerged(
-    rows: Iterator[Row], ranges: list[tuple[bytes, ...]], header: Header, notes: list[str]
+    rows: Iterator[Row], merged: Merged, header: Header, notes: list[str]
 ) -> Iterator[Row]:
     """Only the top row of a merged cell stores its value, but every row that it spans shows it."""
-    starts, spans = defaultdict(list), dict[int, tuple[int, Any]]()
-    for letters, top, bottom in (one for one in ranges if one[1] != one[2]):
-        starts[int(top)].append((column_index_from_string(letters.decode()) - 1, int(bottom)))
+    spans: dict[int, tuple[int, Any]] = {}
     for line, values in rows:
         cells = dict(enumerate(values))
-        if line in starts and header.label_place(values) is None:
-            spans |= {place: (bottom, cells.get(place)) for place, bottom in starts[line]}
+        if line in merged and header.label_place(values) is None:
+            spans |= {place: (bottom, cells.get(place)) for place, bottom in merged[line].items()}
         if spans and filled(values):
             cells |= {place: value for place, (bottom, value) in spans.items() if line <= bottom}
             values = [cells.get(place) for place in range(max(cells) + 1)]
