@@ -19,7 +19,7 @@ IMAGE_ENDINGS = {
     *(".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"),
 }
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir"}
-_SPLIT = "(train|val|valid|validation|dev|eval|test)(ing)?"
+_SPLIT = "(train|val|valid|validation|dev|eval|test|h[eo]ld[-_ ]?out)(ing)?"
 _NAMED_SPLIT = rf"(.*[-_ ])?{_SPLIT}([-_ \d].*|set)?"  # Also a class, such as freight_train.
 
 
@@ -35,27 +35,52 @@ def read_folder(root: Path) -> Table:
         raise InputError(
             f"{root} holds no images; give a table, or one subfolder of images a class"
         )
-    folders = [image.split("/")[:-1] for image in images]
-    depth, notes = _class_depth(folders)
-    labels = [parts[depth] if len(parts) > depth else None for parts in folders]
+    labels, notes = _classes([image.split("/")[:-1] for image in images])
     if others:
         notes.append(f"skipped {count(len(others), 'file')} of other kinds: {listing(others, 3)}")
     columns = [Column(PATH, images), Column(LABEL, labels)]
     return Table(root, columns, np.arange(1, len(images) + 1), notes)
 
 
-def _class_depth(folders: list[list[str]]) -> tuple[int, list[str]]:
-    """How many levels of splits, such as train and test, or lone folders are above the classes."""
+def _classes(folders: list[list[str]]) -> tuple[list[str | None], list[str]]:
+    """Each image's class, below any levels of splits, such as train and test, or lone folders."""
     for depth in range(max(map(len, folders)) + 1):
-        names = sorted({parts[depth] for parts in folders if len(parts) > depth})
-        is_nested = any(len(parts) > depth + 1 for parts in folders)
-        pattern = _NAMED_SPLIT if is_nested else _SPLIT
-        splits = sum(bool(re.fullmatch(pattern, name.lower())) for name in names)
-        # One such name among others is a class, as train is among vehicles.
-        if not (splits > max(1, len(names) / 2) or (len(names) == 1 and is_nested)):
+        inside = _subfolders(folders, depth)
+        if not _are_splits(inside):
             break
-    note = f"the classes are {listing(names, 3)}, not the splits or subfolders above or below them"
-    return depth, [note] * bool(depth or is_nested)
+    labels = [parts[depth] if len(parts) > depth else None for parts in folders]
+    # A loader needs a subfolder even for images with no label, so people make one: test/images.
+    splits = _subfolders(folders, depth - 1).values() if depth else ()
+    classes = {name for names in splits if len(names) > 1 for name in names} or set(inside)
+    notes = []
+    if depth or any(inside.values()):
+        notes.append(
+            f"the classes are {listing(sorted(classes), 3)}, not the splits or subfolders above or "
+            "below them; if that is wrong, give a folder that holds one subfolder a class"
+        )
+    if lone := sorted(inside.keys() - classes):
+        notes.append(f"the images in {listing(lone, 3)}, alone in a split, were given no label")
+    return [label if label in classes else None for label in labels], notes
+
+
+def _subfolders(folders: list[list[str]], depth: int) -> dict[str, set[str]]:
+    """The names of the folders at this depth, and of those directly inside each."""
+    inside: dict[str, set[str]] = {}
+    for parts in (parts for parts in folders if len(parts) > depth):
+        inside.setdefault(parts[depth], set()).update(parts[depth + 1 : depth + 2])
+    return inside
+
+
+def _are_splits(inside: dict[str, set[str]]) -> bool:
+    is_nested = any(inside.values())
+    pattern = _NAMED_SPLIT if is_nested else _SPLIT
+    splits = sum(bool(re.fullmatch(pattern, name.lower())) for name in inside)
+    shared = set.intersection(*inside.values()) if is_nested else set()
+    classes = [name for name in shared if not re.fullmatch(_SPLIT, name.lower())]
+    if len(classes) > 1 and 2 * splits >= len(inside):
+        return True  # A folder that repeats a split's classes is a split under any name.
+    # One such name among others is a class, as train is among vehicles.
+    return splits > max(1, len(inside) / 2) or (len(inside) == 1 and is_nested)
 
 
 def _files(folder: Path, ancestors: frozenset[str]) -> Iterator[Path]:
