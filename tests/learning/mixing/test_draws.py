@@ -136,3 +136,13 @@ def test_bad_input(options, message):
 def test_the_state_of_other_sources_is_refused():
     with pytest.raises(ValueError, match="saved with the sources"):
         build({"a": rows(3), "b": rows(3)}).load_state_dict(build().state_dict())
+
+
+@pytest.mark.parametrize(("loaders", "most"), [(1, 20), (10, 60)])
+def test_a_stream_of_unknown_length_does_not_lift_the_default_cap(loaders, most):
+    mixer = build({"tiny": rows(5), "long": Streamed(rows(1300, source=1))}, overhead=0)
+    mixer._draws.want(torch.tensor([0.999, 0.001], dtype=torch.float64))
+    for _ in range(loaders):
+        drawn(mixer, 100 // loaders)
+    assert mixer.report().sources["tiny"].repeats < most
+    assert "cap on repeats holds back tiny" in str(mixer.report())

@@ -44,8 +44,9 @@ class Limits:
         ceilings = (numbers([self.allowance(source) for source in sources]) - drawn) / to_come
         if self.max_repeats is None:
             sizes = numbers([source.size or math.inf for source in sources])
-            # A stream that has not ended has at least the rows that were drawn from it.
-            pooled = sizes / torch.where(sizes.isinf(), drawn, sizes).sum().clamp(min=1)
+            # A stream that has not ended counts as long enough for the whole run. Counting only
+            # the rows drawn from it would lift the cap on the very source that crowds it out.
+            pooled = sizes / torch.where(sizes.isinf(), drawn.sum() + to_come, sizes).sum()
             paced = (MOST_OVERSAMPLING * pooled).maximum(
                 (HARMLESS_REPEATS * sizes - drawn) / to_come
             )
