@@ -146,3 +146,11 @@ def test_a_stream_of_unknown_length_does_not_lift_the_default_cap(loaders, most)
         drawn(mixer, 100 // loaders)
     assert mixer.report().sources["tiny"].repeats < most
     assert "cap on repeats holds back tiny" in str(mixer.report())
+
+
+def test_a_collate_fn_that_the_probes_would_not_use_is_refused():
+    with pytest.raises(ValueError, match=r"DataMixer\(collate_fn="):
+        build().loader(1, collate_fn=list)
+    for same in (list, None):
+        (batch,) = build(collate_fn=list).loader(1, collate_fn=same)
+        assert len(batch) == 12

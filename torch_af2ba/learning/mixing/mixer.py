@@ -133,10 +133,16 @@ class DataMixer:
 
         Args:
             steps: How many batches are to come. After resuming, pass the number that is left.
-            **options: Those of `DataLoader`, such as `num_workers` and `pin_memory`.
+            **options: Those of `DataLoader`, such as `num_workers` and `pin_memory`. The
+                `collate_fn` is the mixer's.
         """
         steps = check_count("steps", steps, least=0)
-        return Loader(self._draws, steps, {"collate_fn": self._collate} | options)
+        if options.get("collate_fn") not in (None, self._collate):
+            raise ValueError(
+                "The probes would not use a collate_fn that only the loader has. Pass it as "
+                "DataMixer(collate_fn=...), or as Lightning's learn_mixture(collate_fn=...)."
+            )
+        return Loader(self._draws, steps, options | {"collate_fn": self._collate})
 
     @torch.compiler.disable
     def step(self, batches: int | None = None) -> None:
