@@ -154,3 +154,8 @@ def test_a_collate_fn_that_the_probes_would_not_use_is_refused():
     for same in (list, None):
         (batch,) = build(collate_fn=list).loader(1, collate_fn=same)
         assert len(batch) == 12
+
+
+def test_starting_shares_in_a_series_go_by_their_names():
+    initial = pytest.importorskip("pandas").Series({"bad": 1, "fine": 1, "good": 2})
+    assert build(initial=initial).shares() == {"good": 0.5, "fine": 0.25, "bad": 0.25}

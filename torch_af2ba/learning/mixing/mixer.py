@@ -284,7 +284,8 @@ def _starting_shares(initial: Any, names: list[Any], sources: list[Source]) -> T
         sizes = numbers([source.size or math.nan for source in sources])
         shares = sizes.nan_to_num(float(sizes.nanmean().nan_to_num(1.0)))
         return shares / shares.sum()
-    if isinstance(initial, Mapping):
+    if hasattr(initial, "keys"):  # A pandas Series has names too, though it is no Mapping.
+        initial = dict(initial)
         if odd := [name for name in (*names, *initial) if (name in names) != (name in initial)]:
             raise ValueError(f"initial must name the sources and no others, but for {odd[0]!r}.")
         initial = [initial[name] for name in names]
