@@ -154,6 +154,16 @@ def test_sft_masks_every_prompt_and_counts_no_probe(tmp_path):
     assert tiny.logged(trainer, "num_tokens")[-1] == 4 * 8 * len(labels[0])
 
 
+@pytest.mark.parametrize("only", [None, False])
+def test_sft_masks_prompts_whichever_source_it_was_built_with(only, tmp_path):
+    sources = {"text": [{"text": "a b c"}] * 4, "answers": answers("a", 4)}
+    trainer = build(trl.SFTTrainer, tmp_path, sources["text"], {"completion_only_loss": only})
+    mixer = learn_mixture(trainer, sources, answers("a", 4))
+    text, answer = (trainer.train_dataset[row]["labels"] for row in (0, 4))
+    assert -100 not in text and not trainer.completion_only_loss
+    assert (-100 in answer) == (-100 in mixer._trusted[0]["labels"]) == (only is None)
+
+
 @pytest.mark.parametrize("precompute", [False, True])
 def test_dpo_drops_a_source_whose_preferences_are_backwards(precompute, tmp_path):
     def preferring(good, bad, count):

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from torch_af2ba.batches import MicroBatches
+from torch_af2ba.model.swapping import swapped
 
 # Where a batch holds its rows' keys. No model has an argument of this name.
 KEYS = "bilevel/keys"
@@ -127,11 +128,23 @@ def prepared(trainer: Any, rows: Any, name: str) -> Any:
             "the rows yourself, or upgrade to TRL 1.10.",
             stacklevel=3,
         )
-    rows = trainer._prepare_dataset(rows, **{key: known[key] for key in wanted if key in known})
+    with swapped(
+        [(trainer, "completion_only_loss", True)] if _masks_prompts(trainer, rows) else []
+    ):
+        rows = trainer._prepare_dataset(rows, **{key: known[key] for key in wanted if key in known})
     if getattr(trainer.args, "precompute_ref_log_probs", False):
         size = trainer.args.precompute_ref_batch_size or trainer.args.per_device_train_batch_size
         rows = trainer._precompute_ref_logps(rows, name, size)
     return rows
+
+
+def _masks_prompts(trainer: Any, rows: Any) -> bool:
+    """Unless it is told, TRL decides by its own first row, which may be of another format."""
+    is_open = getattr(trainer.args, "completion_only_loss", False) is None
+    if not (is_open and hasattr(trainer, "completion_only_loss")):
+        return False
+    first = next(iter(rows), None)
+    return _has(first, "prompt") and _has(first, "completion")
 
 
 def is_from_datasets(rows: Any) -> bool:

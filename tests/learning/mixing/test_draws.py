@@ -74,6 +74,48 @@ def test_streams_lose_no_row_to_the_probes_and_an_iterator_is_used_up():
     assert (lines["short"].size, lines["endless"].size) == (40, None)
 
 
+def test_an_iterator_that_can_start_again_does():
+    class Restarting(Streamed):
+        def __iter__(self):
+            self.left = iter(self.rows)
+            return self
+
+        def __next__(self):
+            return next(self.left)
+
+    mixer = build({"own": Restarting(rows(20)), "list": rows(20, source=1)})
+    drawn(mixer, 5)
+    state, expected = mixer.state_dict(), drawn(mixer, 5)
+    assert mixer.report().sources["own"].repeats == 3
+    mixer.load_state_dict(state)
+    assert drawn(mixer, 5) == expected
+
+
+def test_an_iterator_that_cannot_start_again_is_not_rewound():
+    mixer = build(three_sources(iter))
+    state = mixer.state_dict()
+    drawn(mixer, 2)
+    with pytest.raises(ValueError, match="read past the checkpoint"):
+        mixer.load_state_dict(state)
+
+
+def test_a_stream_may_refill_one_row_object():
+    def refilled():
+        row = {"ids": [0], "pair": (torch.zeros(()), "text")}
+        for number in count():
+            row["ids"][0] = row["number"] = number
+            row["pair"][0].fill_(number)
+            yield row
+
+    mixer = build(
+        {"a": refilled(), "b": refilled()}, trusted=islice(refilled(), 12), initial=[1, 0]
+    )
+    (batch,) = mixer.loader(1)
+    for column in (batch["number"], batch["ids"][0], batch["pair"][0]):
+        assert column.tolist() == list(range(12))
+    assert [row["number"] for row in mixer._trusted] == list(range(12))
+
+
 def test_iterators_that_all_end_stop_the_run_by_name():
     with pytest.raises(ValueError, match="An iterator cannot start again"):
         drawn(build(three_sources(iter)), 51)
@@ -92,6 +134,36 @@ def test_a_streaming_data_set_resumes_in_a_later_lap():
     list(islice(batches, 6))
     resumed.load_state_dict(unbroken.state_dict())
     torch.testing.assert_close(list(resumed.loader(8)), list(batches))
+
+
+class Uneven(Streamed):
+    """Its length is only an estimate, and its laps may differ."""
+
+    def __init__(self, rows, length, shrink):
+        self.rows, self.length, self.shrink = rows, length, shrink
+
+    def __len__(self):
+        return self.length
+
+    def set_epoch(self, epoch):
+        self.epoch = epoch
+
+    def __iter__(self):
+        return iter(self.rows[self.epoch * self.shrink :])
+
+
+@pytest.mark.parametrize(("length", "shrink"), [(25, 0), (15, 0), (20, 1)])
+@pytest.mark.parametrize("stop", [3, 10, 13])
+def test_a_stream_resumes_in_place_however_long_its_laps_are(length, shrink, stop):
+    def mixer():
+        sources = {"stream": Uneven(rows(20), length, shrink), "list": rows(20, source=1)}
+        return build(sources, initial=[1, 1])
+
+    unbroken, resumed = mixer(), mixer()
+    train(unbroken, unbroken.loader(stop))
+    resumed.load_state_dict(unbroken.state_dict())
+    assert drawn(resumed, 8) == drawn(unbroken, 8)
+    assert resumed.report().sources["stream"].size == 20
 
 
 def test_a_thousand_sources_cost_no_more_than_a_few():

@@ -160,13 +160,14 @@ class Draws:
             "previewed": list(self._previewed),
             "waiting": [list(batch) for batch in self._waiting],
             "ends": [(source.size, source.can_repeat) for source in self.sources],
+            "laps": [source.lap if isinstance(source, Stream) else None for source in self.sources],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for source, place, end in zip(self.sources, state["trained"], state["ends"], strict=True):
+        for number, source in enumerate(self.sources):
             if isinstance(source, Stream):
-                source.seek(place)
-                source.size, source.can_repeat = end
+                source.seek(state["trained"][number], state["laps"][number])
+                source.size, source.can_repeat = state["ends"][number]
         self.used, self._end, self._ceilings = state["used"], state["end"], state["ceilings"].cpu()
         self.want(state["wanted"].cpu())
         self.trained, self.taken = list(state["trained"]), list(state["taken"])

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
+from torch_af2ba.batches import map_tensors
 from torch_af2ba.learning.mixing.order import shuffled
 
 # A source's number, and the index of one of its rows or, for a stream, the row itself.
@@ -45,17 +46,27 @@ class Stream:
     """An iterable, read once by the main process and started again when it ends.
 
     Attributes:
-        size: The rows of one lap, or None until the first has ended.
-        can_repeat: False for an iterator, such as a generator, which has only one lap.
+        size: The rows of the first lap. Until that has ended it is the `len`, if there is one,
+            which may be only an estimate.
+        can_repeat: False once a new lap has come out empty, as a generator's second does. Only
+            trying tells, since an object with `__next__` may start again in `__iter__`.
     """
 
     def __init__(self, rows: Iterable[Any], name: str) -> None:
         self.rows, self._name = rows, name
         self.size = len(rows) if isinstance(rows, Sized) else None
-        self.can_repeat = not isinstance(rows, Iterator)
+        self.can_repeat = True
         self._iterator: Iterator[Any] | None = None
         self._held: deque[Any] = deque()
         self._first = 0
+        # The number and the first place of each lap that is still needed. Laps may differ in
+        # length, so a place cannot be found from the size.
+        self._laps = deque([(0, 0)])
+
+    @property
+    def lap(self) -> tuple[int, int]:
+        """The number and the first place of the lap from which a resumed run must read."""
+        return self._laps[0]
 
     def key(self, place: int) -> Any:
         if not self.reaches(place):
@@ -65,19 +76,22 @@ class Stream:
     def reaches(self, place: int) -> bool:
         """Read as far as this place. Returns False if the stream ends for good before it."""
         while (end := self._first + len(self._held)) <= place:
+            lap, start = self._laps[-1]
             if self._iterator is None:
-                self._iterator = self._start_at(end)
+                self._iterator = islice(self._start_lap(lap), end - start, None)
             if (row := next(self._iterator, _END)) is _END:
                 if not end:
                     raise no_rows(self._name)
-                self.size = self.size or end
+                if not lap:
+                    self.size = end
                 if self.can_repeat:
-                    row = next(iterator := self._start_lap(-(-end // self.size)), _END)
+                    row = next(iterator := self._start_lap(lap + 1), _END)
                     self._iterator = iterator
                 if row is _END:
                     self.size, self.can_repeat = end, False
                     return False
-            self._held.append(row)
+                self._laps.append((lap + 1, end))
+            self._held.append(snapshot(row))
         return True
 
     def release(self, place: int) -> None:
@@ -85,9 +99,12 @@ class Stream:
         while self._first < place and self._held:
             self._held.popleft()
             self._first += 1
+        while len(self._laps) > 1 and self._laps[1][1] <= self._first:
+            self._laps.popleft()
 
-    def seek(self, place: int) -> None:
-        if self._iterator is not None and not self.can_repeat:
+    def seek(self, place: int, lap: tuple[int, int]) -> None:
+        is_unproven = isinstance(self.rows, Iterator) and not self._laps[-1][0]
+        if self._iterator is not None and (is_unproven or not self.can_repeat):
             if place < self._first:
                 raise ValueError(
                     f"The source {self._name!r} is an iterator, and has been read past the "
@@ -97,10 +114,7 @@ class Stream:
             self.release(place)
         else:
             self._iterator, self._held, self._first = None, deque(), place
-
-    def _start_at(self, place: int) -> Iterator[Any]:
-        lap, offset = divmod(place, self.size) if self.size and self.can_repeat else (0, place)
-        return islice(self._start_lap(lap), offset, None)
+            self._laps = deque([lap])
 
     def _start_lap(self, lap: int) -> Iterator[Any]:
         if set_epoch := getattr(self.rows, "set_epoch", None):
@@ -137,6 +151,17 @@ def as_source(rows: Any, name: str, seed: int) -> Source:
         kind = type(rows).__name__
         raise TypeError(f"The source {name!r} must be a data set or an iterable, got {kind}.")
     return Stream(rows, name)
+
+
+def snapshot(row: Any) -> Any:
+    """A copy of a stream's row, since the stream may refill the same object for its next one."""
+    if type(row) is dict:
+        return {name: snapshot(value) for name, value in row.items()}
+    if type(row) in (list, tuple):
+        # Visiting each of a row's thousands of token ids would slow the loader down.
+        is_flat = set(map(type, row)) <= {int, float, bool, str}
+        return type(row)(row if is_flat else map(snapshot, row))
+    return map_tensors(row, torch.clone)
 
 
 def no_rows(name: str) -> ValueError:

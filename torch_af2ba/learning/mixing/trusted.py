@@ -9,7 +9,7 @@ from typing import Any
 
 from torch_af2ba.batches import MicroBatches
 from torch_af2ba.learning.mixing.order import shuffled
-from torch_af2ba.learning.mixing.sources import Table, as_source
+from torch_af2ba.learning.mixing.sources import Table, as_source, snapshot
 
 Collate = Callable[[list[Any]], Any]
 
@@ -23,7 +23,7 @@ _MOST_STREAMED_ROWS = 10_000
 def trusted_rows(trusted: Any) -> Any:
     """The rows as a map-style data set."""
     if not isinstance(as_source(trusted, "trusted", 0), Table):
-        trusted = list(islice(trusted, _MOST_STREAMED_ROWS))
+        trusted = list(map(snapshot, islice(trusted, _MOST_STREAMED_ROWS)))
     if len(trusted) < FOLDS:
         raise ValueError(f"The mixer needs at least {FOLDS} trusted rows, got {len(trusted)}.")
     return trusted
