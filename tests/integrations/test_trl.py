@@ -164,6 +164,13 @@ def test_sft_masks_prompts_whichever_source_it_was_built_with(only, tmp_path):
     assert (-100 in answer) == (-100 in mixer._trusted[0]["labels"]) == (only is None)
 
 
+@pytest.mark.parametrize("once", [iter, lambda rows: (row for row in rows)])
+def test_sft_refuses_an_iterator_whose_first_rows_it_would_use_up(once, tmp_path):
+    trainer = build(trl.SFTTrainer, tmp_path, rows := answers("a", 8))
+    with pytest.raises(TypeError, match=r"'once' is an iterator.*from_generator"):
+        learn_mixture(trainer, {"once": once(rows), "list": rows}, rows)
+
+
 @pytest.mark.parametrize("precompute", [False, True])
 def test_dpo_drops_a_source_whose_preferences_are_backwards(precompute, tmp_path):
     def preferring(good, bad, count):

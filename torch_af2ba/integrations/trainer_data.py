@@ -113,7 +113,7 @@ def prepared(trainer: Any, rows: Any, name: str) -> Any:
     if getattr(trainer, "_is_vision_dataset", False):  # Its collator does the work.
         return rows
     if is_from_datasets(trainer.train_dataset):
-        rows = as_datasets(rows)
+        rows = as_datasets(rows, name)
     known = {
         "processing_class": trainer.processing_class,
         "args": trainer.args,
@@ -152,11 +152,16 @@ def is_from_datasets(rows: Any) -> bool:
     return bool(datasets and isinstance(rows, datasets.Dataset | datasets.IterableDataset))
 
 
-def as_datasets(rows: Any) -> Any:
+def as_datasets(rows: Any, name: str) -> Any:
     import datasets
 
     if is_from_datasets(rows):
         return rows
+    if isinstance(rows, Iterator) and not isinstance(rows, IterableDataset):
+        raise TypeError(
+            f"{name!r} is an iterator, such as a generator, but this trainer reads the first rows "
+            "more than once. Pass a list, or datasets.IterableDataset.from_generator(function)."
+        )
     if is_stream(rows):
         return datasets.IterableDataset.from_generator(lambda: iter(rows))
     return datasets.Dataset.from_list([rows[row] for row in range(len(rows))])

@@ -58,7 +58,7 @@ def learn_mixture(
     for name, rows in (*sources.items(), ("trusted", trusted)):
         as_source(rows, str(name), 0)  # What is no source is refused before any is tokenised.
     sources = {name: prepared(trainer, rows, str(name)) for name, rows in sources.items()}
-    trusted, pooled = prepared(trainer, trusted, "trusted"), _pooled(trainer, [*sources.values()])
+    trusted, pooled = prepared(trainer, trusted, "trusted"), _pooled(trainer, sources)
     with swapped([(trainer, "train_dataset", pooled)]):
         collate = trainer.get_train_dataloader().collate_fn
     model: Any = trainer.model
@@ -78,11 +78,12 @@ def learn_mixture(
     return mixer
 
 
-def _pooled(trainer: Trainer, sources: list[Any]) -> Any:
+def _pooled(trainer: Trainer, named: Mapping[Any, Any]) -> Any:
+    sources = list(named.values())
     if trainer_limits.is_for_sentences(trainer):  # Its loader takes no other kind of data set.
         import datasets
 
-        return datasets.concatenate_datasets(list(map(as_datasets, sources)))
+        return datasets.concatenate_datasets(list(map(as_datasets, sources, map(str, named))))
     return _Chain(sources) if any(map(is_stream, sources)) else ConcatDataset(sources)
 
 
