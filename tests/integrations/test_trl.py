@@ -171,6 +171,18 @@ def test_sft_refuses_an_iterator_whose_first_rows_it_would_use_up(once, tmp_path
         learn_mixture(trainer, {"once": once(rows), "list": rows}, rows)
 
 
+@pytest.mark.parametrize("wrap", [list, as_stream])
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"packing": True}, "'trusted' has 1 row"), ({"max_length": 2}, "'a' has 0 rows")],
+)
+def test_sft_says_when_preparing_leaves_too_few_rows(settings, message, wrap, tmp_path):
+    trainer = build(trl.SFTTrainer, tmp_path, [{"text": "a b"}], settings)
+    rows = wrap(answers("a", 8))
+    with pytest.raises(ValueError, match=f"{message}.*max_length"):
+        learn_mixture(trainer, {"a": rows, "b": rows}, rows)
+
+
 @pytest.mark.parametrize("precompute", [False, True])
 def test_dpo_drops_a_source_whose_preferences_are_backwards(precompute, tmp_path):
     def preferring(good, bad, count):

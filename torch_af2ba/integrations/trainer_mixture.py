@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from torch_af2ba.integrations.trainer_data import as_datasets, data_seed, is_str
 from torch_af2ba.integrations.trainer_losses import batch_loss, has_own_loss, uncounted
 from torch_af2ba.learning.mixing.mixer import DataMixer
 from torch_af2ba.learning.mixing.sources import as_source
+from torch_af2ba.learning.mixing.trusted import FOLDS
 from torch_af2ba.model.sharding import is_sharded
 from torch_af2ba.model.swapping import swapped
 
@@ -57,8 +58,8 @@ def learn_mixture(
     trainer_limits.check_mixing(trainer)
     for name, rows in (*sources.items(), ("trusted", trusted)):
         as_source(rows, str(name), 0)  # What is no source is refused before any is tokenised.
-    sources = {name: prepared(trainer, rows, str(name)) for name, rows in sources.items()}
-    trusted, pooled = prepared(trainer, trusted, "trusted"), _pooled(trainer, sources)
+    sources = {name: _enough(trainer, rows, str(name), 1) for name, rows in sources.items()}
+    trusted, pooled = _enough(trainer, trusted, "trusted", FOLDS), _pooled(trainer, sources)
     with swapped([(trainer, "train_dataset", pooled)]):
         collate = trainer.get_train_dataloader().collate_fn
     model: Any = trainer.model
@@ -76,6 +77,20 @@ def learn_mixture(
     trainer.train_dataset = pooled
     _Mixing(trainer, mixer, collate).attach()
     return mixer
+
+
+def _enough(trainer: Trainer, raw: Any, name: str, fewest: int) -> Any:
+    """The prepared rows. The mixer's own errors would give their count as if it were the user's."""
+    if (rows := prepared(trainer, raw, name)) is raw:
+        return rows
+    count = len(list(islice(rows, fewest))) if is_stream(rows) else len(rows)
+    if count < fewest:
+        raise ValueError(
+            f"{name!r} has {count} row{'' if count == 1 else 's'} once the trainer has prepared "
+            f"it, and needs at least {fewest}. Packing joins rows, and a row whose prompt fills "
+            "max_length is dropped. Give more rows, or change max_length."
+        )
+    return rows
 
 
 def _pooled(trainer: Trainer, named: Mapping[Any, Any]) -> Any:
