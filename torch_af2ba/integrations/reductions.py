@@ -73,6 +73,8 @@ class WeightedReductions(TorchFunctionMode):
     ) -> None:
         super().__init__()
         self._weights, self._widths, self._library_sums = weights, widths, library_sums
+        # The losses that have been weighed, and what has been made of them, such as their stack.
+        self._totals: list[Tensor] = []
         self.found = False
 
     def __torch_function__(
@@ -85,10 +87,12 @@ class WeightedReductions(TorchFunctionMode):
             placed = {name: args[place] for place, name in enumerate(list(defaults)[: len(args)])}
             return self._loss(*as_written(func, {**defaults, **placed, **kwargs}))
         result = func(*args, **kwargs)
+        if self._totals and self._joins_totals([*args, *kwargs.values()], result):
+            return self._total(result)
         is_sum = func in _REDUCTIONS and args and _ends_a_loss(args[0], result)
         if is_sum and (self._library_sums or not _called_by_library()):
             if (weighted := self._weighted(args[0])) is not None:
-                return func(weighted, *args[1:], **kwargs)
+                return self._total(func(weighted, *args[1:], **kwargs))
             warnings.warn(f"{self._misfit(args[0])}, so it is not weighted. {CURE}", stacklevel=2)
         return result
 
@@ -98,7 +102,24 @@ class WeightedReductions(TorchFunctionMode):
         terms = func(**{**named, "reduction": "none"})
         if (weighted := self._weighted(terms)) is None:
             raise ValueError(f"{self._misfit(terms)}. {CURE}")
-        return weighted.sum() / _divisor(func, terms, named)
+        return self._total(weighted.sum() / _divisor(func, terms, named))
+
+    def _total(self, loss: Tensor) -> Tensor:
+        self._totals.append(loss)
+        return loss
+
+    def _joins_totals(self, args: list[Any], result: Any) -> bool:
+        """Such a result has no rows, unless a total has been spread over a larger tensor."""
+        if not (isinstance(result, Tensor) and result.requires_grad):
+            return False
+        has_total, room = False, 0
+        for arg in args:
+            for item in arg if isinstance(arg, (list, tuple)) else [arg]:
+                if isinstance(item, Tensor):
+                    is_total = any(item is total for total in self._totals)
+                    has_total |= is_total
+                    room += item.numel() if is_total or not item.dim() else 0
+        return has_total and result.numel() <= room
 
     def _weighted(self, terms: Tensor) -> Tensor | None:
         rows = len(self._weights)
