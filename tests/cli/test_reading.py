@@ -204,11 +204,17 @@ def test_one_control_of_label_studio_gives_every_label(af2ba):
     species = {"from_name": "species", "value": {"choices": ["cod"]}}
     quality = {"from_name": "quality", "value": {"choices": ["blurry"]}}
     box = {"from_name": "box", "value": {"rectanglelabels": ["fin"]}}
-    results = [[species, {"type": "relation"}], [quality], [box]]
+    results = [
+        [species, {"type": "relation"}],
+        [quality],
+        [box],
+        [species | {"from_name": "SPECIES"}],
+    ]
     tasks = [{"data": {"x": 1}, "annotations": [{"result": result}]} for result in results]
     Path("tasks.json").write_text(json.dumps(tasks))
     for name in ("species", "Species"):
-        assert read_table(Path("tasks.json"), [name]).find(name).values() == ["cod", None, None]
+        labels = read_table(Path("tasks.json"), [name]).find(name).values()
+        assert labels == ["cod", None, None, "cod"]
     for name in ("label", "box"):
         said = af2ba.refuses(f"pick tasks.json --label {name} --out sheet.csv")
         assert "'species', 'quality'" in said and "--label" in said

@@ -36,15 +36,18 @@ def as_rows(path: Path, tasks: list[Record], label: str, notes: list[str]) -> li
 def _control(path: Path, tasks: list[Record], label: str) -> str:
     """The control that `label` names, or else the only Choices. One serves the whole file."""
     answers = [one for task in tasks for made in task["annotations"] for one in _answers(made)]
-    names = dict.fromkeys(one.get("from_name", "") for one in answers)
-    usable = {one.get("from_name", ""): None for one in answers if "choices" in one["value"]}
-    wanted = [name for name in names if name_key(name) == name_key(label)] or list(usable)
+    usable = dict.fromkeys(_name(one) for one in answers if "choices" in one["value"])
+    wanted = [name_key(label)] if name_key(label) in map(_name, answers) else list(usable)
     if usable and (len(wanted) > 1 or wanted[0] not in usable):
         raise InputError(
             f"{path} has no Choices control named {label!r}; name one of {listing(usable)} with "
             "--label, or with --trusted-label for a file of trusted rows"
         )
     return next(iter(wanted), label)
+
+
+def _name(answer: Record) -> str:
+    return name_key(answer.get("from_name"))
 
 
 def _answers(annotation: Record) -> list[Record]:
@@ -57,6 +60,6 @@ def _choice(annotations: list[Record], control: str) -> Any:
     """From the ground truth or else the last annotation. Several choices stay a list."""
     done = [one for one in annotations if _answers(one)]
     chosen = ([one for one in done if one.get("ground_truth")] or done or [{"result": []}])[-1]
-    named = [one for one in _answers(chosen) if one.get("from_name", "") == control]
+    named = [one for one in _answers(chosen) if _name(one) == control]
     choices = [choice for one in named for choice in one["value"].get("choices", [])]
     return choices[0] if len(choices) == 1 else choices or None
