@@ -84,6 +84,22 @@ def test_a_wrong_guess_is_refused_before_a_weight_moves(loss, cause, tmp_path):
     torch.testing.assert_close(model.state_dict(), Tagger(loss).state_dict())
 
 
+@pytest.mark.parametrize("size", [1, 4])
+def test_a_plain_mean_is_weighted_in_a_model_with_one_trainable_parameter(size, tmp_path):
+    def own_mean(model, logits, labels):
+        losses = F.cross_entropy(logits.mT, labels, reduction="none")
+        return losses.mean() + model.table.weight.square().sum()
+
+    def torchs_mean(model, logits, labels):
+        return rows_first(model, logits, labels) + model.table.weight.square().sum()
+
+    models = [Tagger(own_mean), Tagger(torchs_mean)]
+    for model in models:
+        model.head.requires_grad_(False)
+        trained(tmp_path, model, rows(), size=size)
+    torch.testing.assert_close(*(model.state_dict() for model in models))
+
+
 def test_a_row_loss_must_not_be_reduced(tmp_path):
     with pytest.raises(ValueError, match="one loss for each of the 4 rows"):
         trained(tmp_path, Tagger(None), rows(), row_loss=lambda *given: by_row(*given).mean())

@@ -63,16 +63,23 @@ class WeightedReductions(TorchFunctionMode):
         widths: How many terms a row may have in a tensor that was flattened, rows first.
         library_sums: Also weigh the plain sums in a library model. Beside one of torch's losses
             they do not run over rows: they are router losses, sums over boxes and the like.
+        lone: The only trainable parameter, such as a learned prompt. Sums that are made of it alone
+            are then weighed too, unless their terms have its shape, as a penalty's do.
 
     Attributes:
         found: Whether anything has been weighed.
     """
 
     def __init__(
-        self, weights: Tensor, widths: Collection[int], library_sums: bool = False
+        self,
+        weights: Tensor,
+        widths: Collection[int],
+        library_sums: bool = False,
+        lone: Tensor | None = None,
     ) -> None:
         super().__init__()
         self._weights, self._widths, self._library_sums = weights, widths, library_sums
+        self._lone = lone
         # The losses that have been weighed, and what has been made of them, such as their stack.
         self._totals: list[Tensor] = []
         self.found = False
@@ -89,7 +96,7 @@ class WeightedReductions(TorchFunctionMode):
         result = func(*args, **kwargs)
         if self._totals and self._joins_totals([*args, *kwargs.values()], result):
             return self._total(result)
-        is_sum = func in _REDUCTIONS and args and _ends_a_loss(args[0], result)
+        is_sum = func in _REDUCTIONS and args and _ends_a_loss(args[0], result, self._lone)
         if is_sum and (self._library_sums or not _called_by_library()):
             if (weighted := self._weighted(args[0])) is not None:
                 return self._total(func(weighted, *args[1:], **kwargs))
@@ -165,10 +172,12 @@ def _divisor(func: Callable[..., Any], terms: Tensor, options: Any) -> Any:
     return weight.sum() if by_weight else terms.numel()
 
 
-def _ends_a_loss(terms: Tensor, result: Tensor) -> bool:
+def _ends_a_loss(terms: Tensor, result: Tensor, lone: Tensor | None) -> bool:
     """A scalar made of several parameters. One made of a single parameter is a penalty on it."""
     if result.dim() or not terms.dim() or not result.requires_grad:
         return False
+    if lone is not None:
+        return terms.shape != lone.shape
     leaves, seen, waiting = 0, set(), [terms.grad_fn]
     while waiting and leaves < 2:
         if (node := waiting.pop()) is not None and node not in seen:

@@ -312,7 +312,7 @@ class BilevelTrainer(Trainer):
         try:
             loss = self._weighted_step(model, part)
         except NothingToWeigh:
-            self._loss.library_sums = True
+            self._loss.more_sums = True
             draws.rewind()
             loss = self._weighted_step(model, part)
         with uncounted(self):

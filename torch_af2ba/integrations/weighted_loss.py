@@ -54,7 +54,8 @@ class WeightedLoss(nn.Module):
     """A probe calls the module. The Trainer's own pass calls `weights_of` and `compute`.
 
     Attributes:
-        library_sums: The model's loss is a plain sum in the library's code, as SigLIP's is.
+        more_sums: Nothing else could be weighed, so the loss must be a sum that is usually left
+            alone: one in the library's code, as SigLIP's is, or one made of a lone parameter.
     """
 
     def __init__(
@@ -65,7 +66,10 @@ class WeightedLoss(nn.Module):
         self._row_loss, self._compute_loss = row_loss, trainer.compute_loss
         # Row weights start at a half. Training must start as the plain Trainer's does.
         self._gain = 2.0 if isinstance(weights, RowWeights) else 1.0
-        self.library_sums = False
+        self.more_sums = False
+        trainable = [param for param in model.parameters() if param.requires_grad]
+        # In a list, the parameter does not become this module's own.
+        self._lone = trainable if len(trainable) == 1 else []
 
     def forward(self, part: Part) -> Tensor:
         inputs = self.trainer._prepare_inputs(part.inputs)
@@ -97,7 +101,8 @@ class WeightedLoss(nn.Module):
                 )
             return (weights * losses).mean() / self._divisor(named.get("num_items_in_batch"))
         widths = self._widths(inputs, len(weights))
-        with WeightedReductions(weights, widths, self.library_sums) as reductions:
+        lone = self._lone[0] if self.more_sums and self._lone else None
+        with WeightedReductions(weights, widths, self.more_sums, lone) as reductions:
             loss = self._compute_loss(model, inputs, *more, **named)
         if not reductions.found:
             raise NothingToWeigh
