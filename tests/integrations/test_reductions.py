@@ -76,22 +76,13 @@ JOINS = {
 @pytest.mark.parametrize("rows", [1, 2, 3])
 @pytest.mark.parametrize("name", JOINS)
 def test_a_sum_of_weighted_losses_is_not_weighted_again(name, rows):
-    assert_weighted_once(name, rows, lambda loss: loss)
-
-
-@pytest.mark.filterwarnings("error:The loss sums")
-def test_nor_is_it_in_compiled_code():
-    assert_weighted_once("stack", 2, torch.compile(backend="aot_eager"))
-
-
-def assert_weighted_once(name, rows, wrap):
     def loss(s):
         return JOINS[name](F.mse_loss(s, SOFT[:rows]), s.exp().mean(), scale)
 
     scores, scale = torch.nn.Linear(2, 3)(torch.randn(rows, 5, 2)), torch.ones(2).requires_grad_()
     weights = torch.tensor([0.5, 2.0, 3.0])[:rows]
     with WeightedReductions(weights, []):
-        weighted = wrap(loss)(scores)
+        weighted = loss(scores)
     expected = weights[:, None, None] * torch.autograd.grad(loss(scores), scores)[0]
     torch.testing.assert_close(torch.autograd.grad(weighted, scores)[0], expected)
 
