@@ -1,8 +1,6 @@
 """Mixes the models' logits into calibrated class probabilities."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 import torch.nn.functional as F
@@ -38,7 +36,7 @@ class Blend(NamedTuple):
     def loss(self, evidence: Evidence, scale: Tensor | float = 1.0) -> Tensor:
         return F.nll_loss(self.log_p(evidence, scale), evidence.labels, reduction="sum")
 
-    def penalty(self, prior: Blend, scale: Tensor | float = 1.0) -> Tensor:
+    def penalty(self, prior: Self, scale: Tensor | float = 1.0) -> Tensor:
         gaps = (self.mix * scale - prior.mix) / _MIX_SD, self.bias / BIAS_SD
         return torch.cat(gaps).square().sum() / 2
 

@@ -1,10 +1,8 @@
 """The fitted classifier."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -37,7 +35,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         """The probability of each class, shaped (rows, classes)."""
         return softmax(np.concatenate(list(self._logits(features)), dtype=np.float64), 1)
 
-    def fit(self, features: Any, labels: Any = None, **_: Any) -> Classifier:
+    def fit(self, features: Any, labels: Any = None, **_: Any) -> Self:
         """Changes nothing: only `find_label_errors` has the trusted rows that a fit needs."""
         warnings.warn("This classifier is already fitted, and fit changes nothing.", stacklevel=2)
         return self
@@ -45,7 +43,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {}
 
-    def __sklearn_clone__(self) -> Classifier:
+    def __sklearn_clone__(self) -> Self:
         return self
 
     def _logits(self, features: Any) -> Iterator[np.ndarray]:

@@ -7,7 +7,7 @@ import torch
 
 from torch_af2ba.cleaning.checked import tail_chance
 from torch_af2ba.cleaning.labels import MISSING, Labels, examples
-from torch_af2ba.cleaning.pipeline import HeldOut, Outcome
+from torch_af2ba.cleaning.pipeline import Outcome
 from torch_af2ba.learning.numbering import contradiction
 
 _FEW_TRUSTED, _FEW_FLAGGED = 20, 0.03
@@ -22,9 +22,10 @@ def doubts(labels: Labels, outcome: Outcome, rate: float, flagged: float) -> Ite
     if doubt := contradiction(given, outcome.fitted, trusted, before.predicted, names):
         yield doubt
     for mark in labels.marks:
+        right = after.right[labels.classes[labels.trusted] == mark]
         if mark not in names:
             yield f"The label {mark} was read as no label. If it is a class, pass strings."
-        elif names != [mark, -mark] and (names[-1] != -mark or _recall(labels, after, mark) < 0.5):
+        elif names != [mark, -mark] and (names[-1] != -mark or right.mean() < 0.5):
             # In a scale such as -1, 0 and 1, the mark is doubted only if it cannot be learned.
             yield (
                 f"The label {mark} was read as a class, since trusted rows have it. If it means no "
@@ -77,10 +78,6 @@ def _about_the_rate(labels: Labels, outcome: Outcome, rate: float) -> Iterator[s
             f"{max(rates):.0%} of the labels wrong, and the scores average them. To settle it, "
             "check a random sample of the training rows, and pass their given labels too."
         )
-
-
-def _recall(labels: Labels, model: HeldOut, label: int) -> float:
-    return float(model.right[labels.classes[labels.trusted] == label].mean())
 
 
 def _is_clear(gains: np.ndarray) -> bool:

@@ -1,7 +1,5 @@
 """Maps raw features to those of the linear models, in two blocks that each get their own ridge."""
 
-from __future__ import annotations
-
 import numpy as np
 from sklearn.decomposition import PCA
 from sklearn.kernel_approximation import Nystroem

@@ -1,7 +1,5 @@
 """find_label_errors: checks the input, runs the pipeline, and answers in the user's terms."""
 
-from __future__ import annotations
-
 import numbers
 import warnings
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Reads the user's features as a NumPy array or a SciPy CSR matrix, and checks them."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from typing import Any

@@ -4,12 +4,10 @@ A stack has one model a fold. Its weights are (folds, classes, columns + 1), wit
 Rows come last in its logits, which makes softmax several times faster.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -31,7 +29,7 @@ class Evidence(NamedTuple):
     labels: Tensor
     shift: Tensor
 
-    def first(self, count: int) -> Evidence:
+    def first(self, count: int) -> Self:
         return self._replace(logits=self.logits[:, :count].contiguous(), labels=self.labels[:count])
 
 
@@ -67,7 +65,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def take(self, picks: Tensor) -> Rows:
+    def take(self, picks: Tensor) -> Self:
         matrix = self.matrix[picks.cpu().numpy()]
         taken = replace(self, matrix=matrix, labels=self.labels[picks], fold=self.fold[picks])
         taken.shift = self.shift

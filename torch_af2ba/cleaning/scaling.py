@@ -1,7 +1,5 @@
 """Puts columns on a common scale, whatever their units."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

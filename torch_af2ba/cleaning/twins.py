@@ -1,7 +1,5 @@
 """Finds rows that are the same item, and deals the rows into folds that keep those together."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterator
 

@@ -28,7 +28,7 @@ def run(options: Namespace) -> None:
             check_destination(path, f"--{flag}", endings, [options.input, options.trusted])
     task = load_task(options)
     for name in ("ignore", "read_as", "text_model"):
-        if task.is_images and getattr(options, name):
+        if task.table.path.is_dir() and getattr(options, name):
             raise InputError(f"--{name.replace('_', '-')} does not apply to an image folder")
     columns = read_features(task, options.ignore, options.read_as, bool(options.image_model))
     if options.text_model and not any(column.kind == "text" for column in columns):
@@ -50,10 +50,10 @@ def run(options: Namespace) -> None:
         notes = write_table(findings.to_table(), options.out, options.verbatim)
         renamed = (p for p in zip(RESULTS, result_names(task.table), strict=True) if p[0] != p[1])
         notes += [f"the input has a column {a!r}, so the result is {b!r}" for a, b in renamed]
-        summary.say_written(options.out, notes)
+        say(f"Wrote {options.out}", notes)
     if options.report is not None:
         write_report(options.report, findings, columns, list(unreadable.values()))
-        summary.say_written(options.report, [])
+        say(f"Wrote {options.report}")
     if options.out is None and options.report is None:
         summary.say_most_suspect(findings)
         say("Nothing was written; --out FILE saves every row, and --report PAGE.html shows them.")
@@ -80,8 +80,7 @@ def _encode(
         if all(row in unreadable for row in rows):
             which = count(len(rows), f"{what} image")
             raise InputError(f"none of the {which} can be read: {unreadable[rows[0]]}")
-    for line in unreadable.values():
-        complain("warning", f"unreadable image {line}")
+    complain("warning", *(f"unreadable image {line}" for line in unreadable.values()))
     return encode(columns, embed), unreadable
 
 

@@ -6,12 +6,14 @@ from collections.abc import Iterable
 from typing import TextIO
 
 
-def say(line: str = "") -> None:
-    _print(line, sys.stdout)
+def say(line: str, notes: Iterable[str] = ()) -> None:
+    for text in (line, *(f"  note: {note}" for note in notes)):
+        _print(text, sys.stdout)
 
 
-def complain(level: str, message: str) -> None:
-    _print(f"af2ba: {level}: {' '.join(message.splitlines())}", sys.stderr)
+def complain(level: str, *messages: str) -> None:
+    for message in messages:
+        _print(f"af2ba: {level}: {' '.join(message.splitlines())}", sys.stderr)
 
 
 def count(number: int, noun: str) -> str:

@@ -1,7 +1,5 @@
 """``af2ba demo``."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 
 from matplotlib.backend_bases import FigureCanvasBase

@@ -1,5 +1,8 @@
 """The one-line messages that end a command."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from torch_af2ba.cli.console import shorten
 
 _EXTRAS = dict.fromkeys(["PIL", "timm", "torchvision"], "images")
@@ -8,6 +11,17 @@ _EXTRAS |= {"sentence_transformers": "text"}
 
 class InputError(Exception):
     """Something that the user can put right. The message says what, in one line."""
+
+
+@contextmanager
+def refusing(problem: str) -> Iterator[None]:
+    """Codecs, archives and the hub each fail with their own types, so any failure is quoted."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{problem} ({first_line(error)})") from error
 
 
 def explain(error: BaseException, command: str) -> str:

@@ -51,11 +51,10 @@ def run(options: Namespace) -> None:
     notes = write_table(replace(picked, columns=columns), options.out, options.verbatim)
 
     summary.say_input(table, labels)
-    for doubt in labels.notes:
-        complain("warning", doubt)
+    complain("warning", *labels.notes)
     if absent := len(set(labels.given) - set(labels.given[rows]) - {None}):
         complain("warning", f"{count(absent, 'class')} got no row; ask for more with --rows")
-    summary.say_written(options.out, notes)
+    say(f"Wrote {options.out}", notes)
     say(f"It has {count(size, 'row')}. In {CHECKED_LABEL}, write each row's right label, or")
     say(f"{agreed} if the given one is right. Rows left empty count as not checked. Then run:")
     command = ["af2ba", "clean", str(table.path), "--trusted", str(options.out)]

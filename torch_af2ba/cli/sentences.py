@@ -7,17 +7,15 @@ from sentence_transformers import SentenceTransformer
 from transformers.utils import logging
 
 from torch_af2ba.cli.cells import encodable
-from torch_af2ba.cli.errors import InputError, first_line
+from torch_af2ba.cli.errors import refusing
 
 
 def load_embedder(name: str, device: str, progress: bool) -> Callable[[Sequence[str]], np.ndarray]:
     logging.set_verbosity_error()
     if not progress:
         logging.disable_progress_bar()
-    try:
+    with refusing(f"--text-model {name} did not load"):
         model = SentenceTransformer(name, device=device)
-    except Exception as error:  # the hub, the network and the files each have their own types
-        raise InputError(f"--text-model {name} did not load ({first_line(error)})") from error
 
     def embed(texts: Sequence[str]) -> np.ndarray:
         places = {text: place for place, text in enumerate(dict.fromkeys(texts))}

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from pathlib import Path
 
 from torch_af2ba.cli.columns.kinds import Feature
 from torch_af2ba.cli.console import complain, count, say, shorten
@@ -17,13 +16,7 @@ _MOST_SINGLE_COLUMNS = 40
 def say_input(table: Table, labels: Labels) -> None:
     classes = len(set(labels.given) - {None})
     noun = "image" if table.path.is_dir() else "row"
-    say(f"Read {table.path}: {count(len(table), noun)}, {count(classes, 'class')}")
-    say_notes(table.notes)
-
-
-def say_notes(notes: Sequence[str]) -> None:
-    for note in notes:
-        say(f"  note: {note}")
+    say(f"Read {table.path}: {count(len(table), noun)}, {count(classes, 'class')}", table.notes)
 
 
 def say_what_was_read(task: Task, columns: Sequence[Feature]) -> None:
@@ -33,11 +26,10 @@ def say_what_was_read(task: Task, columns: Sequence[Feature]) -> None:
     for names, description in lines:
         say(f"  {names:<{width}}  {description}")
     source = task.trusted.table
-    noun = "image" if task.is_images else "row"
-    say(f"Trusted: {count(len(task.trusted_rows), noun)} from {source.path}")
-    say_notes([*(source.notes if source is not task.table else []), *task.trusted.notes])
-    for doubt in task.labels.notes:
-        complain("warning", doubt)
+    noun = "image" if task.table.path.is_dir() else "row"
+    notes = [*(source.notes if source is not task.table else []), *task.trusted.notes]
+    say(f"Trusted: {count(len(task.trusted_rows), noun)} from {source.path}", notes)
+    complain("warning", *task.labels.notes)
 
 
 def describe_columns(columns: Sequence[Feature]) -> list[tuple[str, str]]:
@@ -71,8 +63,7 @@ def say_findings(findings: Findings) -> None:
         f"{result.trusted_accuracy_after:.1%} after (cross-validated)"
     )
     say(f"  the trusted rows alone give {result.trusted_accuracy_alone:.1%}")
-    for warning in result.warnings:
-        complain("warning", warning)
+    complain("warning", *result.warnings)
 
 
 def say_most_suspect(findings: Findings) -> None:
@@ -82,8 +73,3 @@ def say_most_suspect(findings: Findings) -> None:
         given, suggested = name(task.labels.given[row]), name(findings.suggested[row])
         change = shorten(given, 40) + f" -> {shorten(suggested, 40)}" * (given != suggested)
         say(f"  {findings.error_score[row]:.3f}  {task.table.place(row)}: {change}")
-
-
-def say_written(path: Path, notes: Sequence[str]) -> None:
-    say(f"Wrote {path}")
-    say_notes(notes)

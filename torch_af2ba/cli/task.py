@@ -30,10 +30,6 @@ class Task:
     trusted_labels: np.ndarray
     trusted_given: np.ndarray | None  # their labels before the check, where that is known
 
-    @property
-    def is_images(self) -> bool:
-        return self.table.path.is_dir()
-
     @cached_property
     def doubtful_rows(self) -> np.ndarray:
         return np.setdiff1d(np.arange(len(self.table)), self.trusted_rows)

@@ -18,16 +18,12 @@ _IN_WORDS = re.compile(
     rf"(?:[a-z]{{3,9}},? )?(?:\d\d?[-. ]+{_MONTH}|{_MONTH} \d\d?),?[- ](?:\d{{4}}|\d\d){_TIME}",
     re.IGNORECASE,
 )
-_SERIAL = re.compile(r"[1-7]\d{4}(?:[.,]\d+)?")  # a spreadsheet's day count, 1927 to 2119
+SERIAL = re.compile(r"[1-7]\d{4}(?:[.,]\d+)?")  # a spreadsheet's day count, 1927 to 2119
 _SERIAL_OF_1970 = 25569
 
 
 def looks_like_date(text: str) -> bool:
     return any(shape.fullmatch(text) for shape in (_YEAR_FIRST, _YEAR_LAST, _IN_WORDS))
-
-
-def looks_like_serial(text: str) -> bool:
-    return bool(_SERIAL.fullmatch(text))
 
 
 def parse_dates(column: Column, day_first_elsewhere: bool | None = None) -> Parsed:
@@ -48,7 +44,7 @@ def parse_dates(column: Column, day_first_elsewhere: bool | None = None) -> Pars
             is_reversed = shape is _YEAR_LAST and bool(day_first)
             days[places] = _days([texts[n] for n in places], is_reversed)
     for place, text in enumerate(texts):
-        if looks_like_serial(text):
+        if SERIAL.fullmatch(text):
             days[place] = float(text.replace(",", ".")) - _SERIAL_OF_1970
     days = np.round(days * 86400) / 86400
     values = [d if d == d or is_missing(t) else None for d, t in zip(days, texts, strict=True)]

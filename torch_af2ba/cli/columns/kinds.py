@@ -147,7 +147,7 @@ def _is_date(name: str, samples: list[list[str]]) -> bool:
         return True
     is_said = "date" in name_words(name) or any(_mostly(s, dates.looks_like_date) for s in samples)
     return is_said and _mostly(
-        samples[0], lambda text: dates.looks_like_serial(text) or dates.looks_like_date(text)
+        samples[0], lambda text: dates.SERIAL.fullmatch(text) or dates.looks_like_date(text)
     )
 
 

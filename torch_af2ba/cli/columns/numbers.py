@@ -1,14 +1,12 @@
 """Numbers as people write them: 1,234.5 and 1.234,5, (12), 5%, $3 and 7 kg."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -44,7 +42,7 @@ class Parsed:
     @classmethod
     def from_distinct(
         cls, cells: Sequence[Any], values: Sequence[float | None], codes: np.ndarray
-    ) -> Parsed:
+    ) -> Self:
         """Spread the values of the distinct cells over the rows. None marks a misfit."""
         misfit = np.array([value is None for value in values], dtype=bool)
         texts = {code: tidy(cells[code]) for code in np.flatnonzero(misfit).tolist()}
@@ -84,15 +82,11 @@ def parse_numbers(column: Column, table_mark: str | None, separator: str | None)
 
 def align_percentages(parts: list[Parsed]) -> None:
     """Where one file has 5%, the other may have 5, or 0.05 as a workbook stores it."""
-    plain = next((part for part in parts if part.unit != "%" and part.fitting), None)
-    for part in parts:
-        is_percent = part.unit == "%" and part.fitting
-        if plain and is_percent and _size(part) > 10 * _size(plain):
+    sizes = [(part, np.nanmean(np.abs(part.values))) for part in parts if part.fitting]
+    plain = next((size for part, size in sizes if part.unit != "%"), np.inf)
+    for part, size in sizes:
+        if part.unit == "%" and size > 10 * plain:
             part.values = (part.values / 100).round(14)
-
-
-def _size(part: Parsed) -> float:
-    return float(np.nanmean(np.abs(part.values)))
 
 
 def _plain_numbers(column: Column, table_mark: str | None, separator: str | None) -> Any:
@@ -150,8 +144,7 @@ def _number(cell: Any, mark: str) -> tuple[float | None, str]:
     value = float(digits + (match["exponent"] or ""))
     if match["open"] or "-" in match.group("sign", "late_sign", "trailing_sign"):
         value = -value
-    unit = (match["unit"] or "").casefold()
-    return _finite(value), unit
+    return _finite(value), (match["unit"] or "").casefold()
 
 
 def _finite(value: float) -> float:

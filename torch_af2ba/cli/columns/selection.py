@@ -22,7 +22,7 @@ def read_features(
 ) -> list[Feature]:
     """One entry for each of the input's fields, in order."""
     table, extra = task.table, task.extra
-    if task.is_images:
+    if table.path.is_dir():
         paths = [t.path / path for t in (table, extra) if t for path in t.columns[0].values()]
         return [Feature(table.columns[0].name, "image", np.array(paths, dtype=object))]
     kinds = {f: kind for name, kind in read_as for f in table.require(name, "--read-as").fields}

@@ -11,8 +11,8 @@ import timm
 import torch
 from tqdm import tqdm
 
-from torch_af2ba.cli.errors import InputError, first_line
-from torch_af2ba.cli.images.files import UnreadableImage, open_image
+from torch_af2ba.cli.errors import InputError, refusing
+from torch_af2ba.cli.images.files import open_image
 
 _BATCH = 32
 
@@ -30,7 +30,7 @@ def embed_images(
     def prepare(path: Path | bytes) -> torch.Tensor | str:
         try:
             image = open_image(path, max(size))
-        except UnreadableImage as error:
+        except InputError as error:
             return f"{path if isinstance(path, Path) else 'in a cell'}: {error}"
         return transform(image.convert("L") if channels == 1 else image)
 
@@ -61,7 +61,5 @@ def _load(name: str) -> Any:
         source = f"local-dir:{name}"
     elif "/" in name and ":" not in name:
         source = f"hf-hub:{name}"
-    try:
+    with refusing(f"--image-model {name} did not load"):
         return timm.create_model(source, pretrained=True, num_classes=0)
-    except Exception as error:  # the hub, the network and the files each have their own types
-        raise InputError(f"--image-model {name} did not load ({first_line(error)})") from error

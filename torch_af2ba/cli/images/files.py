@@ -7,11 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from torch_af2ba.cli.errors import first_line
-
-
-class UnreadableImage(Exception):
-    """The message is the reason."""
+from torch_af2ba.cli.errors import InputError, first_line
 
 
 def open_image(path: Path | bytes, least_size: int) -> Image.Image:
@@ -24,11 +20,11 @@ def open_image(path: Path | bytes, least_size: int) -> Image.Image:
             return _as_rgb(ImageOps.exif_transpose(file))
     except UnidentifiedImageError:
         size = len(path) if isinstance(path, bytes) else path.stat().st_size
-        raise UnreadableImage("not a known image format" if size else "empty") from None
+        raise InputError("not a known image format" if size else "empty") from None
     except MemoryError:
         raise
     except Exception as error:  # each decoder fails in its own way
-        raise UnreadableImage(getattr(error, "strerror", None) or first_line(error)) from error
+        raise InputError(getattr(error, "strerror", None) or first_line(error)) from error
 
 
 def thumbnail_uri(path: Path | bytes, size: int = 160) -> str:

@@ -1,10 +1,11 @@
 """Read a file of any supported format into a `Table`."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from torch_af2ba.cli import limits
-from torch_af2ba.cli.errors import InputError
+from torch_af2ba.cli.errors import InputError, refusing
 from torch_af2ba.cli.reading.decoding import Decoded, decode
 from torch_af2ba.cli.reading.delimited import read_delimited
 from torch_af2ba.cli.reading.folder import read_folder
@@ -40,7 +41,9 @@ def read_table(
     if data.startswith(ZIP):
         from torch_af2ba.cli.reading.workbook import read_workbook  # openpyxl is slow to load.
 
-        table = read_workbook(path, data, header, sheet)
+        quiet = warnings.catch_warnings(action="ignore")  # openpyxl warns of each style it drops.
+        with refusing(f"{path} is not a readable xlsx workbook"), quiet:
+            table = read_workbook(path, data, header, sheet)
     elif sheet is not None:
         raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {sheet!r}")
     elif data.startswith(b"PAR1") and (data.endswith(b"PAR1") or ending == ".parquet"):

@@ -15,12 +15,11 @@ _MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850"]
 _OTHER_PAGES = [
     *("cp1251", "cp1253", "cp1255", "cp1256", "cp874"),
     *("cp932", "gb18030", "cp949", "big5hkscs", "euc_jis_2004", "koi8_r", "cp866"),
 ]
-CODE_PAGES = _LATIN_PAGES + _OTHER_PAGES
+CODE_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850", *_OTHER_PAGES]
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # Curly quotes and dashes, which are the same in most Windows pages.
 _PUNCTUATION = re.compile(rb"(?<![\x80-\xff])[\x85\x91-\x97](?![\x80-\xff])")
@@ -49,9 +48,7 @@ def decode(path: Path, data: bytes, legacy_encoding: str | None, likely: str | N
                 decoded = _guess(path, data, likely)
             else:
                 decoded = Decoded(_decode_as(path, data, legacy_encoding))
-    start = decoded.text[:4096]
-    if len(_CONTROL.findall(start)) > len(start) / 20:
-        raise _not_a_table(path)
+    _refuse_binary(path, decoded.text[:4096])
     decoded.text = decoded.text.removesuffix("\x1a")  # DOS's end-of-file mark
     return decoded
 
@@ -84,8 +81,7 @@ def _decode_as(path: Path, data: bytes, encoding: str) -> str:
 
 
 def _guess(path: Path, data: bytes, likely: str | None) -> Decoded:
-    if len(_CONTROL.findall(data[:4096].decode("latin-1"))) > min(len(data), 4096) / 20:
-        raise _not_a_table(path)
+    _refuse_binary(path, data[:4096].decode("latin-1"))
     text = data.decode("utf-8-sig", "surrogateescape")
     strays = len(data.removeprefix(codecs.BOM_UTF8)) - len(text.encode("utf-8", "ignore"))
     if len(text) - len(text.encode("ascii", "ignore")) >= 2 * strays:
@@ -93,8 +89,7 @@ def _guess(path: Path, data: bytes, likely: str | None) -> Decoded:
         text = _STRAY_BYTE.sub(
             lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text
         )
-        note = f"is UTF-8 but for {count(strays, 'byte')}, read as cp1252"
-        return Decoded(text, notes=[note])
+        return Decoded(text, notes=[f"is UTF-8 but for {count(strays, 'byte')}, read as cp1252"])
 
     for page in filter(None, [likely, *_likely_pages(data)]):
         try:
@@ -139,9 +134,9 @@ def _reads_as_western(sample: bytes) -> bool:
     text = sample.decode("cp1252", "replace")
     signs = r"\ufffd|[^\W\d][¹³¥£¿¯¾¼ˆ˜‡†‰Ÿƒ§][^\W\d]|[^\W\d][¨¢·]|[a-z][ŽŠ]"
     letters = r"[ðþýÐÞÝ]|ø[íì]|ì[a-z]|õ[^e]|\bè[a-z]|æ[aeiou]|[a-z]ê\b.*æ\b"
-    odd = f"{signs}|{letters}"
-    return re.search(odd, text) is None
+    return re.search(f"{signs}|{letters}", text) is None
 
 
-def _not_a_table(path: Path) -> InputError:
-    return InputError(f"{path} is not a CSV, TSV, xlsx, Parquet or JSON Lines file")
+def _refuse_binary(path: Path, start: str) -> None:
+    if len(_CONTROL.findall(start)) > len(start) / 20:
+        raise InputError(f"{path} is not a CSV, TSV, xlsx, Parquet or JSON Lines file")

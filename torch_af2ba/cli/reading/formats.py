@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from torch_af2ba.cli import limits
-from torch_af2ba.cli.errors import InputError, first_line
+from torch_af2ba.cli.errors import InputError, refusing
 
 ZIP = b"PK\x03\x04"
 _OPENERS: dict[bytes, Any] = {
@@ -50,6 +50,7 @@ _NOT_READ = {
     rb"__label__\S+ ": "a fastText file",
 }
 _ZIPPED = {"xl/workbook.bin": "an .xlsb workbook", "word/document.xml": "a Word file"}
+_SAVE_AS = "which is not read; save it as CSV, xlsx or Parquet"
 _HEAD = 1 << 16
 
 
@@ -57,16 +58,12 @@ def unpack(path: Path, data: bytes) -> tuple[bytes, str]:
     """The table's own bytes, and the ending of its name. A workbook stays as it is."""
     _refuse_by_name(path, data)
     name = path.name
-    try:
+    with refusing(f"{path} cannot be unpacked"):
         if opener := next((o for start, o in _OPENERS.items() if re.match(start, data)), None):
             name, data = path.stem, opener(io.BytesIO(data)).read(limits.MAX_BYTES + 1)
         elif member := _only_member(path, data):
             with zipfile.ZipFile(io.BytesIO(data)).open(member) as file:
                 name, data = member, file.read(limits.MAX_BYTES + 1)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # each codec fails in its own way
-        raise InputError(f"{path} cannot be unpacked ({first_line(error)})") from error
     limits.check(path, bytes=len(data))
     _refuse_by_name(path, data)
     return data, Path(name).suffix.lower()
@@ -78,7 +75,7 @@ def _only_member(path: Path, data: bytes) -> str | None:
     names = zipfile.ZipFile(io.BytesIO(data)).namelist()
     for part, what in _ZIPPED.items():
         if part in names:
-            raise _not_read(path, what)
+            raise InputError(f"{path} is {what}, {_SAVE_AS}")
     if "[Content_Types].xml" in names:
         return None
     files = [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
@@ -92,8 +89,4 @@ def _refuse_by_name(path: Path, data: bytes) -> None:
         raise InputError(f"{path} is one image; give a folder of images, one subfolder a class")
     for start, what in _NOT_READ.items():
         if re.match(start, data[:_HEAD], re.DOTALL):
-            raise _not_read(path, what)
-
-
-def _not_read(path: Path, what: str) -> InputError:
-    return InputError(f"{path} is {what}, which is not read; save it as CSV, xlsx or Parquet")
+            raise InputError(f"{path} is {what}, {_SAVE_AS}")

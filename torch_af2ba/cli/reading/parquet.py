@@ -10,26 +10,23 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from torch_af2ba.cli import limits
-from torch_af2ba.cli.errors import InputError, first_line
+from torch_af2ba.cli.errors import refusing
 from torch_af2ba.cli.table import Column, Table
 
 _BATCH_ROWS, _TEXT = 256, (pa.string(), pa.large_string())
-_CLASSES = "ClassLabel"
 
 
 def read_parquet(path: Path, data: bytes) -> Table:
-    try:
+    with refusing(f"{path} is not a readable Parquet file"):
         file = pq.ParquetFile(pa.BufferReader(data))
         limits.check(path, file.metadata.num_rows, file.metadata.num_columns)
         _check_size(path, file)
         table = file.read()
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{path} is not a readable Parquet file ({first_line(error)})") from error
     columns = [Column(*pair) for pair in zip(table.column_names, table.columns, strict=True)]
     with suppress(KeyError, TypeError, ValueError, AttributeError):  # Most files name no classes.
         features = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"]
-        for column in columns:
-            if column.holds("integer") and features.get(column.name, {}).get("_type") == _CLASSES:
+        for column in (column for column in columns if column.holds("integer")):
+            if features.get(column.name, {}).get("_type") == "ClassLabel":
                 column.class_names = list(features[column.name]["names"])
     return Table(path, columns, np.arange(1, table.num_rows + 1))
 

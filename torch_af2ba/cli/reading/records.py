@@ -73,5 +73,4 @@ def _records(path: Path, text: str) -> Iterator[tuple[int, Any]]:
 
 
 def _skip(text: str, place: int) -> int:
-    between = _BETWEEN.match(text, place)
-    return between.end() if between else place
+    return next(_BETWEEN.finditer(text, place)).end()

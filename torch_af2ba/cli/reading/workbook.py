@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ from openpyxl.utils.escape import unescape
 from torch_af2ba.cli import limits
 from torch_af2ba.cli.cells import name_key
 from torch_af2ba.cli.console import count, listing
-from torch_af2ba.cli.errors import InputError, first_line
+from torch_af2ba.cli.errors import InputError
 from torch_af2ba.cli.reading.grid import HEADER_SEARCH, Header, Merged, Row, build_table, filled
 from torch_af2ba.cli.table import Table
 
@@ -26,16 +25,6 @@ _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
 
 
 def read_workbook(path: Path, data: bytes, header: Header, name: str | None) -> Table:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of each style that it drops
-            return _read(path, data, header, name)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # a damaged archive fails in many ways
-        raise InputError(f"{path} is not a readable xlsx workbook ({first_line(error)})") from error
-
-
-def _read(path: Path, data: bytes, header: Header, name: str | None) -> Table:
     archive = zipfile.ZipFile(io.BytesIO(data))
     limits.check(path, bytes=sum(member.file_size for member in archive.infolist()))
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)

@@ -1,6 +1,5 @@
 """CSV and TSV in UTF-8, with formula-like text guarded."""
 
-import codecs
 import csv
 import io
 import re
@@ -28,9 +27,8 @@ def write_delimited(table: Table, file: BinaryIO, separator: str, verbatim: bool
             return "'" + cell
         return as_text(cell)
 
-    if table.wants_bom:
-        file.write(codecs.BOM_UTF8)
-    text = io.TextIOWrapper(file, encoding="utf-8", errors="backslashreplace", newline="")
+    encoding = "utf-8-sig" if table.wants_bom else "utf-8"
+    text = io.TextIOWrapper(file, encoding, errors="backslashreplace", newline="")
     writer = csv.writer(text, delimiter=separator)
     writer.writerow(spell(column.name) for column in table.columns)
     columns = [

@@ -1,5 +1,6 @@
 """Parquet. Columns that came from Parquet keep their types."""
 
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 import pyarrow as pa
@@ -20,11 +21,9 @@ def _to_arrow(column: Column) -> Any:
         return column.cells
     types = {type(cell) for cell in column.cells} - {type(None)}
     if len(types) <= 1 or types == {int, float}:
-        try:
+        with suppress(pa.ArrowException, OverflowError, UnicodeError):
             array = pa.array(column.cells)
             if "struct<>" not in str(array.type):  # Parquet cannot hold an empty object
                 return array
-        except (pa.ArrowException, OverflowError, UnicodeError):
-            pass
     texts = [None if cell is None else encodable(as_text(cell)) for cell in column.cells]
     return pa.array(texts, pa.string())
