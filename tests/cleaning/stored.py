@@ -26,7 +26,7 @@ NAMES = np.array(["ash", "elm", "oak"], dtype=object)
 KINDS = ("kernel", "frame", "narrow sparse", "wide sparse", "wide dense", "many classes")
 
 
-def problem(kind):
+def problem(kind, version=1):
     """Features and true labels, for each way in which a release encoded rows."""
     rng = np.random.RandomState(0)  # the only stream that NumPy promises to keep
     classes = 101 if kind == "many classes" else 3
@@ -35,7 +35,9 @@ def problem(kind):
     if kind == "frame":
         return pd.DataFrame(x, columns=list("abcd"), index=np.arange(60) * 2), NAMES[truth]
     if kind == "narrow sparse":
-        return sp.csr_array(x * (x > 0)), truth * 10
+        # Release 0.2.0 magnifies a CPU's rounding where rows nearly repeat, as positive parts do.
+        kept = x > 0 if version == 1 else np.arange(4) != np.arange(60)[:, None] % 4
+        return sp.csr_array(x * kept), truth * 10
     if kind == "wide sparse":
         return sp.csr_array(np.hstack([x, rng.random_sample((60, 1400)) < 0.03])), NAMES[truth]
     if kind == "wide dense":
@@ -55,11 +57,11 @@ def stored_tables(stem):
     return sorted(path for folder in FOLDERS.values() for path in folder.glob(f"{stem}.*"))
 
 
-def _write_pickles(folder):
+def _write_pickles(folder, version):
     from torch_af2ba import find_label_errors
 
     for kind in KINDS:
-        x, truth = problem(kind)
+        x, truth = problem(kind, version)
         cut, rows = len(truth) // 2, getattr(x, "iloc", x)
         given = np.where(np.arange(cut) % 5 == 0, np.roll(truth, 1)[:cut], truth[:cut])
         found = find_label_errors(rows[:cut], given, rows[cut:], truth[cut:], progress=False)
@@ -118,7 +120,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     target = FOLDERS[int(sys.argv[1])]
     target.mkdir(exist_ok=True)
-    _write_pickles(target)
+    _write_pickles(target, int(sys.argv[1]))
     _write_tables(target)
     if target != FOLDERS[1]:  # Release 0.1.0 had no train_with_noisy_labels.
         _write_noisy_result(target)

@@ -16,7 +16,7 @@ from torch_af2ba import LabelCorrection, NoisyLabelResult
 def test_a_stored_result_opens_whole_and_can_be_stored_again(version, kind):
     stored = (FOLDERS[version] / f"{kind.replace(' ', '_')}.pickle.gz").read_bytes()
     found, expected = pickle.loads(gzip.decompress(stored))
-    x = problem(kind)[0][:12]
+    x = problem(kind, version)[0][:12]
     for result in found, pickle.loads(pickle.dumps(found)):
         probabilities = result.classifier.predict_proba(x)
         np.testing.assert_allclose(probabilities, expected["probabilities"], atol=1e-4)
