@@ -247,6 +247,14 @@ def test_a_setting_without_effect_is_reported():
         probing(mlp(), [Setting({"strength": 0.1}, "strength", 0, 1)], steps=10)
 
 
+def test_a_model_that_is_left_in_evaluation_mode_is_reported():
+    model = mlp(nn.Dropout(0.2))
+    optimizer = probing(model, [Setting(model[1], "p", 0, 0.5)], steps=3)
+    model.eval()
+    with pytest.warns(UserWarning, match=r"Dropout\.p has no effect.*model\.train"):
+        optimizer.probe(batches(3)["lower_batch"])
+
+
 def test_a_setting_that_the_upper_loss_reads_is_reported():
     model, config = mlp(), {"noise": 0.1}
     model.register_forward_pre_hook(lambda _, x: x[0] + config["noise"] * torch.randn_like(x[0]))

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_af2ba.errors import check_real
@@ -124,6 +124,10 @@ def trying(setting: Setting, position: float) -> Iterator[None]:
 def decayed_by(setting: Setting) -> list[Tensor]:
     """The parameters, if the setting is an optimizer's weight decay, and otherwise none."""
     return [p for table in setting._tables() if _is_group(table) for p in table["params"]]
+
+
+def in_evaluation_mode(setting: Setting) -> bool:
+    return all(isinstance(table, nn.Module) and not table.training for table in setting._tables())
 
 
 def anchor(setting: Setting, optimizers: list[Optimizer]) -> bool:

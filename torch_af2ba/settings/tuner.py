@@ -25,6 +25,7 @@ from torch_af2ba.settings.setting import (
     Setting,
     anchor,
     decayed_by,
+    in_evaluation_mode,
     position_of,
     targets,
     trying,
@@ -118,6 +119,12 @@ class Tuner:
             )
         ahead, behind, loss = values[0] - values[2], values[1] - values[3], sum(values) / 4
         responds = max(abs(ahead), abs(behind)) > _ROUNDING * abs(loss)
+        if not responds and in_evaluation_mode(setting):
+            self._warn(
+                index,
+                "has no effect, because its module is in evaluation mode. Call model.train() after "
+                "each validation, and before the next probe.",
+            )
         return Reading(index, ahead - behind if responds else 0.0), loss
 
     def check_stepped(self, optimizers: Sequence[Optimizer]) -> None:
@@ -158,8 +165,8 @@ class Tuner:
                 self._warn(
                     index,
                     f"has had no effect on the lower loss in {_IDLE_VISITS} probes. Check its "
-                    "name, that the model is in training mode, and that the loss itself reads it, "
-                    "and not a loader's workers or a copy made earlier.",
+                    "name, and that the loss itself reads it, and not a loader's workers or a "
+                    "copy made earlier.",
                 )
 
     def move(self, step: int, is_held: bool) -> None:
