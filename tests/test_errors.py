@@ -120,3 +120,24 @@ def test_faulty_helpers():
         MicroBatches([1, 2], [1])
     with pytest.raises(ValueError, match="lower_loader is empty"):
         bilevel(mlp())[0].solve(1, False, lower_loader=[], upper_loader=[1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("labels", [torch.zeros(8).long(), torch.zeros(8, 1)])
+def test_one_batch_given_as_a_loader_draws_a_warning(labels):
+    def build(loader):
+        return built(partial(BilevelOptimizer, upper_loader=loader))
+
+    inputs = torch.ones(8, 3)
+    with pytest.warns(UserWarning, match="For one batch, pass"):
+        build((inputs, labels))
+    for loader in [(inputs, labels)], inputs.split(4), inputs.split(5):
+        build(loader)
+
+
+def test_a_step_without_its_batch_points_to_the_models_own_optimizer():
+    w, x = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
+    losses = [lambda batch: distance(x, w * batch)] * 2
+    optimizer = BilevelOptimizer(*losses, [x], params=[w], upper_loader=[1.0])
+    with pytest.raises(TypeError, match="step the optimizer of your model"):
+        optimizer.step()

@@ -73,12 +73,12 @@ class BilevelOptimizer(Optimizer):
         upper_loader: Any iterable of trusted batches. One is drawn, and moved to the model's
             device, whenever a step needs one and is given none. It starts again when it ends.
         overhead: Minibatch: the work of the probes in a long run, as a share of plain training's.
-            A forward pass alone counts a third. 2 probes at every step, and 0 never does.
+            A forward pass alone counts a third. With 2 every step probes, and with 0 none does.
         lr: Multiplies the step on x, which has its own scale. 0 holds x still.
         constraint: For groups that name none: `Box` or `(low, high)`, `Simplex` or "simplex", or
             any function that projects a tensor.
         sigma: The penalty parameter. Measured by default.
-        tol: Full batch: converged once the decrease that is left is this share of that gained.
+        tol: Full batch: stop once the upper loss can fall by only this share of its fall so far.
         inner_tol: Full batch: an inner loop cuts its residual to this share before it may stop.
         max_inner_steps: Full batch: the cap on the steps of an inner solve.
         warmup: How many steps train the model before x moves.
@@ -144,10 +144,10 @@ class BilevelOptimizer(Optimizer):
 
         Args:
             eps: The accuracy. It sets sigma = eps, inner_tol = eps^2 and ceil(1 / eps^2) steps.
-            a0: The first a of the outer step. "auto" measures it and the unit of x in the first
-                step, which real tasks need. The theorem still holds.
-            b0: The first b of each solve for z.
-            c0: The first b of each solve for y.
+            a0: The start of a, the running norm that the outer step is divided by. "auto" measures
+                it and the unit of x in the first step, as real tasks need. The theorem still holds.
+            b0: The start of b, the running norm that the steps of each solve for z are divided by.
+            c0: The same for y.
             y0: Where y starts, one tensor for each inner parameter. By default, where z does.
             max_inner_steps: The cap on each inner loop.
             **options: `params`, `constraint`, `lr` and `process_group`, as in the constructor.
@@ -197,7 +197,7 @@ class BilevelOptimizer(Optimizer):
 
     @torch.compiler.disable
     def probe(self, lower_batch: Any, *, upper_batch: Any = None) -> StepReport | None:
-        """Learn the hyperparameters beside your own training step. Call it before each step.
+        """Learn the hyperparameters beside your own training step. Call it before the forward pass.
 
         Most calls return at once. When a probe is due, it makes its own passes and moves x. It
         leaves the weights, their `grad`, the buffers and the random streams as they were, so it
@@ -243,10 +243,18 @@ class BilevelOptimizer(Optimizer):
         parts = self._parts
         parts.follow_model()
         batches = Batches(upper_batch, lower_batch, parts.trusted)
-        if full_batch := parts.full_batch_for(batches.given):
-            report = full_batch.step(parts.problem, parts.moves, batches)
-        else:
-            report = parts.training().step(batches)
+        try:
+            if full_batch := parts.full_batch_for(batches.given):
+                report = full_batch.step(parts.problem, parts.moves, batches)
+            else:
+                report = parts.training().step(batches)
+        except TypeError as error:
+            if lower_batch is None and parts.problem.needs_batch("lower"):
+                error.add_note(
+                    "step() takes a whole training step, and needs lower_batch=. In a loop that "
+                    "calls probe(), step the optimizer of your model instead."
+                )
+            raise
         parts.moves.show_hypergradients()
         return report
 

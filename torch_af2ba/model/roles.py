@@ -14,8 +14,8 @@ Loss = Callable[..., Tensor]
 
 DIFFERENT_MODEL = (
     "The upper loss reads none of the inner parameters, so it seems to be built on a different "
-    "copy of the model (or it detaches the model's output, or runs under no_grad). Give both "
-    "losses the same model object."
+    "copy of the model (or it detaches the model's output, runs under no_grad, or has no "
+    "gradient, as accuracy has none). Give both losses the same model object."
 )
 _WRAPPER_NAMES = {"module", "_orig_mod", "_checkpoint_wrapped_module"}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
@@ -30,6 +31,12 @@ class TrustedBatches:
         if not (isinstance(loader, Iterable) or hasattr(loader, "__getitem__")):
             kind = type(loader).__name__
             raise TypeError(f"upper_loader must be an iterable of batches, got {kind}.")
+        if _is_one_batch(loader):
+            warnings.warn(
+                "upper_loader looks like the inputs and labels of one batch, but each of its items "
+                "is taken for a batch. For one batch, pass [(inputs, labels)].",
+                stacklevel=2,
+            )
         self.loader, self._to_device = loader, to_device
         self._generators = _generators_of(loader)
         seed = (self._generators or [torch.default_generator])[0].initial_seed()
@@ -103,6 +110,16 @@ class TrustedBatches:
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self._seed, self._epoch, self._position = saved["seed"], saved["epoch"], saved["position"]
         self._iterator, self._waiting = None, []
+
+
+def _is_one_batch(loader: object) -> bool:
+    """Whether it is a pair or triple of tensors with the same rows, but of different kinds."""
+    if not (isinstance(loader, list | tuple) and len(loader) in (2, 3)):
+        return False
+    if not all(isinstance(part, torch.Tensor) for part in loader):
+        return False
+    rows, kinds = {part.shape[:1] for part in loader}, {(part.shape, part.dtype) for part in loader}
+    return len(rows) == 1 < len(kinds)
 
 
 def _unannounced(loader: Any) -> AbstractContextManager[None]:
