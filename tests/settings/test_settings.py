@@ -96,6 +96,21 @@ def test_regularisers_rise_from_none_when_a_model_overfits(by_step):
     assert all(setting.value > 0.02 for setting in learned.settings[1:])
 
 
+def test_far_too_much_comes_down_within_a_few_probes():
+    model, config = mlp(), {"strength": 0.95}
+
+    def lower(batch):  # The penalty pulls the weights straight away from what `upper` wants.
+        return -config["strength"] * upper(batch)
+
+    def upper(batch):
+        return sum(weight.square().sum() for weight in model.parameters())
+
+    setting = Setting(config, "strength", 0, 1)
+    probing(model, [setting], steps=3, upper=upper, lower=lower, params=list(model.parameters()))
+    assert len(setting.history) == 3
+    assert 0.1 < setting.value < 0.5
+
+
 def test_the_coupled_decay_of_adam_is_learned():
     learned, held = (overfitting(torch.optim.Adam, only=2, lr=lr) for lr in (1, 0))
     assert learned.train(400) < 0.5 * held.train(400)

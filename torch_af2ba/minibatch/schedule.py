@@ -28,7 +28,7 @@ class Pace(NamedTuple):
 FOR_TENSORS = Pace(cost=2.0, first_gap=1, ramp=10)
 # One whole pass and four forward passes. A model that has not begun to overfit always asks for less
 # regularisation, so a rush of early probes would do harm.
-FOR_SETTINGS = Pace(cost=7 / 3, first_gap=10, ramp=300)
+FOR_SETTINGS = Pace(cost=7 / 3, first_gap=12, ramp=300)
 FOR_BOTH = FOR_SETTINGS._replace(cost=3.0)
 
 

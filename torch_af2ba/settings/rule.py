@@ -37,20 +37,28 @@ class Rule:
         fading: After this many visits the steps shorten, so that a long run settles.
         window: The size of h is averaged over this many visits.
         clip: One batch counts for at most this many times the usual size.
+        haste: A step down from the upper half of the range is longer by this much for each unit
+            of position. Too much regularisation wastes the steps that train fastest, whereas too
+            little can be made up for later.
+        haste_visits: The haste fades over this many visits, or noise would keep a setting low.
     """
 
     difference: float = 1.0
-    length: float = 0.4
+    length: float = 0.45
     fading: float = 30.0
     window: float = 10.0
     clip: float = 1.5
+    haste: float = 2.0
+    haste_visits: float = 6.0
 
-    def after(self, memory: Memory, h: float) -> Memory:
+    def after(self, memory: Memory, h: float, position: float) -> Memory:
         if not h:
             return memory._replace(idle=memory.idle + 1)
         visits = memory.visits + 1
         mean_square = memory.mean_square + (h * h - memory.mean_square) / min(visits, self.window)
         direction = min(max(h / (math.sqrt(mean_square) or abs(h)), -self.clip), self.clip)
         change = -self.length * direction / math.sqrt(1 + visits / self.fading)
+        if change < 0 < position:
+            change *= 1 + self.haste * position * math.exp(-visits / self.haste_visits)
         pending = memory.pending + 1, memory.pending_sum + change
         return Memory(visits, mean_square, memory.idle, *pending)

@@ -160,7 +160,8 @@ class Tuner:
 
     def take_in(self, readings: Sequence[Reading]) -> None:
         for index, h in readings:
-            memory = self._memories[index] = self.rule.after(self._memories[index], h)
+            position = position_of(self.settings[index])
+            memory = self._memories[index] = self.rule.after(self._memories[index], h, position)
             if memory.idle == _IDLE_VISITS and not memory.visits and index in self.in_loss:
                 self._warn(
                     index,
