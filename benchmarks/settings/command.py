@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -18,21 +19,31 @@ from benchmarks.settings.tasks import STARTS, TASKS
 from benchmarks.store import PUBLISHED, Store
 
 _BUILT_IN = ("Digits", "Fashion")
+# Single runs are averaged over this many seeds. A search costs twenty runs, so it gets one seed.
+_SEEDS = 3
 
 
 def measure(name: str, args: argparse.Namespace, known: dict[str, Any]) -> dict[str, Any]:
-    """The rivals do not depend on this package, so their `known` results are used again."""
+    """The searches do not depend on this package, so their `known` results are used again."""
     task = TASKS[name]._replace(steps=18) if args.quick else TASKS[name]
     splits = task.splits(args.data).to(machine.find_device(args.device))
     starts = {start: start_of(task, splits, index) for index, start in enumerate(STARTS)}
-    if "searches" not in known:
+    if not (searched := known.get("searches")):
         searches, trials = rivals.Searches(task, splits, 0), 2 if args.quick else 20
-        known = {
-            "starts": {k: rivals.from_the_start(task, splits, v, 0) for k, v in starts.items()},
-            "searches": {search: searches.run(search, trials) for search in rivals.SEARCHES},
-        }
-    learned = {k: learn(task, splits, v, 0, retrain=k == STARTS[0]) for k, v in starts.items()}
-    return known | {"held back": task.held_back, "learned": learned}
+        searched = {search: searches.run(search, trials) for search in rivals.SEARCHES}
+    seeds, plain, learned = range(1 if args.quick else _SEEDS), {}, {}
+    for start, values in starts.items():
+        plain[start] = _mean([rivals.from_the_start(task, splits, values, seed) for seed in seeds])
+        runs = [learn(task, splits, values, seed, retrain=start == STARTS[0]) for seed in seeds]
+        learned[start] = _mean(runs) | {"losses": [run["loss"] for run in runs]}
+    return {"starts": plain, "searches": searched, "held back": task.held_back, "learned": learned}
+
+
+def _mean(runs: list[Any]) -> Any:
+    """The mean of each number in results that have the same nested keys."""
+    if isinstance(runs[0], dict):
+        return {key: _mean([run[key] for run in runs]) for key in runs[0]}
+    return fmean(runs)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -41,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--device", choices=machine.DEVICES, default="cpu")
     parser.add_argument("--quick", action="store_true", help="an offline smoke test")
-    parser.add_argument("--afresh", action="store_true", help="run the rivals again too")
+    parser.add_argument("--afresh", action="store_true", help="run the searches again too")
     parser.add_argument("--out", type=Path, help="a folder for the results")
     args = parser.parse_args(argv)
     if not (args.quick or args.data or all(name.startswith(_BUILT_IN) for name in args.tasks)):

@@ -46,6 +46,7 @@ def tables(results: Results) -> dict[str, str]:
                 for name in SEARCHES
             },
             "Learned": _score(result["learned"]["usual"]),
+            "Its seeds": ", ".join(f"{loss:.3f}" for loss in result["learned"]["usual"]["losses"]),
         }
 
     def by_start(result: dict[str, Any]) -> dict[str, str]:
