@@ -277,6 +277,7 @@ def test_a_setting_that_the_upper_loss_reads_is_reported():
         probing(model, [Setting(config, "noise", 0, 1)], steps=2)
 
 
+@pytest.mark.filterwarnings("error")  # A compiled upper loss must have its dropout off too.
 def test_a_setting_that_makes_compiled_code_compile_again_is_reported():
     torch.compiler.reset()
     model = mlp(nn.Dropout(0.2))

@@ -105,8 +105,9 @@ class Passes:
             copy_all(self._problem.space.weights(), self._weights)
             self._weights = []
 
-    def rewind(self, every_generator: bool = True) -> None:
-        self.snapshot.restore(self._depth != "changing" or self._problem.side_effects.in_attributes)
+    def rewind(self, every_generator: bool = True, attributes: bool = True) -> None:
+        may_differ = self._depth != "changing" or self._problem.side_effects.in_attributes
+        self.snapshot.restore(attributes and may_differ)
         self.draws.rewind(every_generator)
 
     def undo(self) -> None:
@@ -215,8 +216,9 @@ class Passes:
                 grads = self._gradients(level, value if scale == 1 else value * scale, leaves)
         problem.ranks.reshard()
         if inspecting and problem.is_compiled:
-            # A resumed run inspects again, and must still get the compiled code's last bits.
-            self.rewind()
+            # A resumed run inspects again, and must still get the compiled code's last bits. The
+            # upper loss may have been put in evaluation mode, which is among the attributes.
+            self.rewind(attributes=level == "lower")
             return self._differentiate(level, part, leaves, scale)
         return value.detach().clone(), grads
 
