@@ -10,6 +10,9 @@ INTEGRATION_TESTS := tests/integrations tests/test_examples.py
 OLDEST_VERSIONS := torch==2.9.0 tqdm==4.66.0 accelerate==1.10.0 transformers==5.25.0 \
 	lightning==2.5.0.post0 tensorboard==2.18.0
 
+# Containers often forbid cached bytecode. The tests start many processes, and each would compile.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo docs test test-oldest lint
 
 demo: $(VENV)/.demo
@@ -38,8 +41,9 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	touch $@
 
 # BOAT would downgrade NumPy, so it comes without its dependencies, which are all there.
+# Python compiles what it imports, so compiling every installed file first only wastes a minute.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	$(BIN)/python -m pip install -q --no-deps boat-torch==1.1.1
 	touch $@
 
