@@ -1,4 +1,6 @@
 import gc
+import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -12,7 +14,10 @@ from tests.problems import VARIANTS, build, gap_left
 from torch_af2ba import (
     LBFGS,
     BilevelOptimizer,
+    Box,
     Status,
+    TrainingLoss,
+    WeightDecay,
     minimize,
 )
 
@@ -50,19 +55,17 @@ def test_a_whole_solve_ends_at_the_answer(make, inner):
 
 
 def test_where_float32_cannot_solve_a_problem_the_status_says_so_and_float64_can():
-    torch.manual_seed(1)
-    rotation = torch.linalg.qr(torch.randn(4, 4, dtype=torch.float64)).Q
-    problem = analytic.linear_system(0, torch.logspace(-2, 0, 4).double()[:, None] * rotation)
-    plain = problem.g
-    # In float32 the weights then act only in steps of 1/16.
-    problem.g = lambda x, w: plain(x, w + 1e6 - 1e6)
+    plain = analytic.linear_system(0, torch.eye(4, dtype=torch.float64))
+    # In float32 these weights move only in steps of 65,536, so on every CPU they stay put.
+    f, g = (lambda x, w, loss=loss: loss(x, w - 2.0**40) for loss in (plain.f, plain.g))
+    problem = replace(plain, f=f, g=g, w0=plain.w0 + 2.0**40)
     optimizer, lower = build(problem)
     result = optimizer.solve(progress=False)
     assert result.status is Status.IMPRECISE and "float64" in result.message
     assert result.best is result.history[-1]
     optimizer, lower = build(problem, torch.float64)
     optimizer.solve(progress=False)
-    assert problem.gap_left(lower.x) < 0.01
+    assert plain.gap_left(lower.x) < 0.01
 
 
 EXACT = [
@@ -117,6 +120,17 @@ def test_one_dominant_feature_does_not_take_the_whole_move(columns):
 @pytest.mark.parametrize("seed", range(4))
 def test_an_untrained_model_on_separable_rows_does_not_lose_its_decay(seed):
     assert keeps_its_decay(seed)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 4, 6, 23])
+def test_a_decay_for_each_feature_does_not_run_away_from_an_unsolved_model(seed):
+    upper, lower, _ = separable_rows(seed, 7e-5)
+    minimize(lower, upper.parameters(), max_steps=300)
+    decay = WeightDecay(upper.model.weight, "feature", initial=7e-5)
+    lower = TrainingLoss(upper.model, penalty=decay, data=lower.data)
+    optimizer = BilevelOptimizer(upper, lower, decay, constraint=Box(low=math.log(2e-5)))
+    first, *later = optimizer.solve(10, progress=False).history
+    assert max(report.upper_loss for report in later) < 1.5 * first.upper_loss
 
 
 def test_a_learned_decay_is_as_good_as_a_grid_finds():

@@ -35,6 +35,9 @@ _SMALL_DECREASE = 0.004
 # z is unsettled if its error could change f by this share of what x has done to it, or if g is
 # flattening so fast that y - z is this many times as long as it should be.
 _UNSETTLED_ERROR, _UNSETTLED_OFFSET = 0.5, 2.0
+# It is also unsettled if g's gradient is this many times f's, in the units that make them alike.
+# h is then mostly error, and a step on it can send a log decay off by tens.
+_UNSETTLED_RESIDUAL = 4.0
 # A loop that must reach the user's tolerance gets this many times the solver's usual cap.
 _PATIENCE = 25
 # A solve that leaves this share of its residual may be running down an endless slope.
@@ -80,7 +83,10 @@ class PairedState:
 
 
 class _Pair(NamedTuple):
-    """`upper` is f at z. To first order, `merit` is what that would be if z were solved exactly."""
+    """`upper` is f at z, and `merit` adds what an exact z would add to that, to first order.
+
+    A correction downwards is left out. It would hide a rise in f, and the steps on x would grow.
+    """
 
     z: Solution[LossPoint]
     y: Solution[PenaltyPoint]
@@ -179,6 +185,8 @@ class Paired(InnerRule[PairedState]):
             error = problem.space.dot(state.offset, z.point.gradient) / state.sigma
             covered = max(state.highest, upper.value) - min(state.lowest, upper.value)
             is_settled = abs(error) <= _UNSETTLED_ERROR * min(covered, predicted)
+            unit_sigma = state.sigma / target_bias(problem.rounding)
+            is_settled &= z.point.residual <= _UNSETTLED_RESIDUAL * unit_sigma * upper.residual
             excess = self._excess(problem, state, z.point) if state.steps > 1 else 1.0
             steps = min(2 * steps, self.budget.most - z_steps)
             may_go_on = self.settles and state.steps and z.status is Status.INNER_CAP and steps > 0
@@ -186,7 +194,7 @@ class Paired(InnerRule[PairedState]):
                 state.sigma, state.offset = state.sigma / excess, state.offset / excess
             elif is_settled or not may_go_on:
                 z, y = z._replace(steps=z_steps), y._replace(steps=y_steps)
-                return _Pair(z, y, upper, upper.value + error)
+                return _Pair(z, y, upper, upper.value + max(error, 0.0))
 
     def _excess(self, problem: Problem, state: PairedState, z: LossPoint) -> float:
         """The length of y - z over the one aimed for, or 1 if sigma is not to follow it."""
