@@ -32,6 +32,11 @@ def test_a_drawn_problem_is_solved(family, seed, dtype):
     assert run.solved and run.status == "converged"
 
 
+def test_estimates_of_phi_that_disagree_prove_no_minimum():
+    run = solve_drawn(families.conditioning, 1043)  # Whether it is solved depends on the CPU.
+    assert run.solved or run.status == "imprecise"
+
+
 @pytest.mark.parametrize("inner", ["ac-gm", "adagrad-norm"])
 @pytest.mark.parametrize("family", [families.rank, families.units, families.simplex])
 def test_it_also_finishes_after_the_papers_solvers(family, inner):

@@ -23,6 +23,8 @@ from torch_af2ba.report import Status
 _SURVEY_MARGIN = 10
 # A second estimate at this share of sigma has another bias and other rounding errors.
 _OTHER_SIGMA = 0.6
+# If the two differ by this share of the gain, and of phi itself, they prove no minimum.
+_MOST_DISAGREEMENT = 0.01
 
 
 class Finish(NamedTuple):
@@ -126,6 +128,8 @@ class Finisher(OuterRule):
         if not found:
             left = max(left, other_left)
             is_close = left + self._estimate.doubt <= allowed
+            scale = max(self._gained, abs(self._estimate.upper_loss))
+            is_close &= value_error <= _MOST_DISAGREEMENT * scale
             status = Status.CONVERGED if is_close else Status.IMPRECISE
             self.state = self.state._replace(floor=max(floor, 2 * left), status=status)
         return model, found
