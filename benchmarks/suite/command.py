@@ -112,7 +112,7 @@ def _log(row: dict[str, str], *more: object) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks suite", description=__doc__)
     parser.add_argument("part", choices=("draw", "ablation"))
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=3000)
     parser.add_argument("--data", type=Path, help="a folder that holds Fashion-MNIST")
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--quick", action="store_true", help="an offline smoke test")

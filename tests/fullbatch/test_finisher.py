@@ -89,6 +89,23 @@ def test_a_leap_to_where_the_solves_fail_is_not_taken_for_a_gain(seed):
     assert run.solved and not run.is_worse
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_run_stranded_on_a_plateau_goes_back_to_its_best_place(dtype):
+    """phi has no slope outside [0, 3], and is lower beyond 3 than at the start."""
+    problem = Problem(
+        lambda x, w: (w - 2).square().sum(),
+        lambda x, w: (w - x.clamp(0, 3)).square().sum(),
+        zeros(1) + 0.1,
+        zeros(1),
+    )
+    optimizer, lower = build(problem, dtype)
+    for _ in range(4):
+        optimizer.step()
+    lower.x.data.fill_(1e6)
+    assert optimizer.solve(progress=False).status is Status.CONVERGED
+    assert lower.x.item() == pytest.approx(2, abs=0.05)
+
+
 def test_a_move_to_where_g_has_no_minimum_is_taken_back():
     """x is a decay of 0.01, with nothing to keep it positive, and the first move is 1."""
     problem = Problem(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -46,12 +47,15 @@ class Watch(NamedTuple):
         origin: x at the first step, and `first_loss` the upper loss there.
         waited: The share of the wait for the finisher that has passed.
         failures: How often the finisher could not solve the inner problems.
+        best: x at the step with the lowest upper loss, which is `best_loss`.
     """
 
     origin: tuple[Tensor, ...] = ()
     first_loss: float = 0.0
     waited: float = 0.0
     failures: int = 0
+    best: tuple[Tensor, ...] = ()
+    best_loss: float = math.inf
 
 
 @dataclass
@@ -103,6 +107,9 @@ class TwoPhases(FullBatch):
             share = 1 / _WORSE_STEPS if is_worse else measured.is_stalled / stalls
             share = 1.0 if self.state.steps == _LATEST_STEP and not watch.failures else share
             self.watch = watch._replace(waited=watch.waited + share / 4**watch.failures)
+        if self.state.merit < watch.best_loss or not watch.best:
+            best = tuple(cloned(hyperparams))
+            self.watch = self.watch._replace(best=best, best_loss=self.state.merit)
 
     def _finish(self, problem: Problem, moves: Moves, weights: Tensor) -> tuple[Move, Measurement]:
         state, solver = self.state, self.inner.solver
@@ -113,7 +120,9 @@ class TwoPhases(FullBatch):
         accurate, free = Accurate(tight, self.sigma), FreeElements(moves.members())
         x, origin = free.flatten(free.tensors), free.project(free.flatten(self.watch.origin))
         if self.finish.first_value is None:
-            x, estimate, finish = _better_start(accurate, free, weights, x, origin, state.merit)
+            best = free.project(free.flatten(self.watch.best))
+            places = [(state.merit, x), (self.watch.best_loss, best)]
+            x, estimate, finish = _best_start(accurate, free, weights, places, origin)
         else:
             finish = self.finish
             if lbfgs is solver:
@@ -157,17 +166,23 @@ class TwoPhases(FullBatch):
             self.watch, self.finish = Watch(origin, *counts), Finish.load(finish)
 
 
-def _better_start(
+def _best_start(
     accurate: Accurate,
     free: FreeElements,
     weights: Tensor,
-    x: Tensor,
+    places: list[tuple[float, Tensor]],
     origin: Tensor,
-    last_loss: float,
 ) -> tuple[Tensor, Estimate, Finish]:
-    """Where the first phase has ended or where it began, whichever has the lower phi."""
-    found, failures = [], []
-    for place in (x, origin):
+    """Of where the first phase ended, did best and began, the place with the lowest phi.
+
+    That phase may leap over the valley onto a plateau, from which no slope leads back. Each place
+    comes with the loss seen there, and is measured only if that promises something better.
+    """
+    found: list[tuple[Tensor, Estimate, Any]] = []
+    failures = []
+    for loss, place in (*places, (-math.inf, origin)):
+        if any(known.upper_loss <= loss for _, known, _ in found):
+            continue
         try:
             with free.set_to(place):
                 estimate = accurate.estimate(accurate.start_from(weights))
@@ -178,7 +193,7 @@ def _better_start(
     if not found:
         raise failures[0]
     first_value = found[-1][1].value
-    if found[0][0] is origin and isinstance(failures[0], Unsolved) and last_loss < first_value:
+    if found[0][0] is origin and isinstance(failures[0], Unsolved) and places[0][0] < first_value:
         raise failures[0]  # x is hard to solve for, but that is no reason to give up its gain.
     x, estimate, accurate.solver.memory = min(found, key=lambda one: one[1].value)
     return x, estimate, Finish.fresh(first_value)
