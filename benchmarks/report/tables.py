@@ -32,7 +32,7 @@ def summary(race: Record) -> str:
             if name not in OURS
         )
         if ahead:
-            losses.append(f"- {task['title']}: {ahead} of the tuned peers get there sooner.")
+            losses.append(f"- {task['title']}: it trails {ahead} of the tuned peers.")
     head = "Task|Default, s|Best peer, s|Best peer|Speed-up|That peer's search, s"
     return paragraphs(
         "**These are the times of a smoke test, and mean nothing.**" if race["quick"] else "",

@@ -89,9 +89,10 @@ def main(folder):
     unbroken = mix(folder / "mixed")
     assert mix(folder / "mixed", "checkpoint-4") == unbroken
     mix_sharded(folder / "sharded", unbroken)
-    dist.barrier()  # Gloo aborts if Python exits while its threads still hold tensors.
-    dist.destroy_process_group()
-    print("agree")
+    dist.barrier()
+    print("agree", flush=True)
+    # The trainers keep Gloo's threads alive, and those can abort Python's orderly exit.
+    os._exit(0)
 
 
 if __name__ == "__main__":
