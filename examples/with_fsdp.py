@@ -5,6 +5,7 @@ torchrun --nproc-per-node 2 examples/with_fsdp.py
 
 import argparse
 import os
+import time
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -64,8 +65,9 @@ def main() -> None:
             dcp.save(state(), checkpoint_id=args.folder / str(step))
     if rank == 0:
         print(mixture.shares().tolist())
-    dist.barrier()  # Gloo aborts if Python exits while its threads still hold tensors.
+    dist.barrier()
     dist.destroy_process_group()
+    time.sleep(0.5)  # Gloo aborts if Python exits while its threads still hold tensors.
 
 
 if __name__ == "__main__":

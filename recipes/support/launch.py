@@ -4,6 +4,7 @@ import argparse
 import atexit
 import os
 import sys
+import time
 from pathlib import Path
 
 import torch
@@ -44,6 +45,8 @@ def start(parser: argparse.ArgumentParser, *, distributed: bool = False) -> argp
         parser.error(f"the device '{args.device}' is not available here; try --device cpu")
     if RANKS > 1:
         dist.init_process_group(dist.get_default_backend_for_device(args.device))
+        # Gloo aborts if Python exits while its threads still hold tensors.
+        atexit.register(time.sleep, 0.5)
         atexit.register(dist.destroy_process_group)
     torch.manual_seed(args.seed)
     return args
