@@ -192,8 +192,8 @@ def _best_start(
             found.append((place, estimate, accurate.solver.memory))
     if not found:
         raise failures[0]
-    first_value = found[-1][1].value
-    if found[0][0] is origin and isinstance(failures[0], Unsolved) and places[0][0] < first_value:
+    first_value, last_loss = found[-1][1].value, places[0][0]
+    if found[0][0] is origin and isinstance(failures[0], Unsolved) and last_loss < first_value:
         raise failures[0]  # x is hard to solve for, but that is no reason to give up its gain.
     x, estimate, accurate.solver.memory = min(found, key=lambda one: one[1].value)
     return x, estimate, Finish.fresh(first_value)

@@ -128,9 +128,8 @@ def prepared(trainer: Any, rows: Any, name: str) -> Any:
             "the rows yourself, or upgrade to TRL 1.10.",
             stacklevel=3,
         )
-    with swapped(
-        [(trainer, "completion_only_loss", True)] if _masks_prompts(trainer, rows) else []
-    ):
+    masking = [(trainer, "completion_only_loss", True)] if _masks_prompts(trainer, rows) else []
+    with swapped(masking):
         rows = trainer._prepare_dataset(rows, **{key: known[key] for key in wanted if key in known})
     if getattr(trainer.args, "precompute_ref_log_probs", False):
         size = trainer.args.precompute_ref_batch_size or trainer.args.per_device_train_batch_size

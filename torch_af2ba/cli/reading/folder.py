@@ -52,10 +52,12 @@ def _classes(folders: list[list[str]]) -> tuple[list[str | None], list[str]]:
     # A loader needs a subfolder even for images with no label, so people make one: test/images.
     splits = _subfolders(folders, depth - 1).values() if depth else ()
     classes = {name for names in splits if len(names) > 1 for name in names} or set(inside)
-    notes = [
-        f"the classes are {listing(sorted(classes), 3)}, not the splits or subfolders above or "
-        "below them; if that is wrong, give a folder that holds one subfolder a class"
-    ] * bool(depth or any(inside.values()))
+    notes = []
+    if depth or any(inside.values()):
+        notes.append(
+            f"the classes are {listing(sorted(classes), 3)}, not the splits or subfolders above or "
+            "below them; if that is wrong, give a folder that holds one subfolder a class"
+        )
     if lone := sorted(inside.keys() - classes):
         notes.append(f"the images in {listing(lone, 3)}, alone in a split, were given no label")
     return [label if label in classes else None for label in labels], notes
